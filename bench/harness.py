@@ -1,0 +1,69 @@
+"""Times us beside the peers in one run, and checks that the answers agree."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# A contender returns its answer: an array, a tensor, or a list of them.
+Contender = Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Contest:
+    """One problem. ``tolerance`` bounds the relative difference between two answers."""
+
+    ours: Contender
+    peers: Mapping[str, Contender]
+    tolerance: float = 1e-6
+    note: Callable[[], str] = str
+
+
+@dataclass(frozen=True)
+class Row:
+    contest: str
+    peer: str
+    our_seconds: float
+    peer_seconds: float
+    difference: float
+    agrees: bool
+
+    @property
+    def ratio(self) -> float:
+        return self.peer_seconds / self.our_seconds
+
+
+def best_time(function: Contender, repeats: int = 3, window: float = 0.2) -> tuple[float, Any]:
+    """The best of ``repeats`` timings after a warm-up, and the answer.
+
+    A call that is shorter than ``window`` seconds is repeated until it has filled that long.
+    """
+    answer = function()
+    best = float("inf")
+    for _ in range(repeats):
+        calls, start = 0, time.perf_counter()
+        while not calls or time.perf_counter() - start < window:
+            function()
+            calls += 1
+        best = min(best, (time.perf_counter() - start) / calls)
+    return best, answer
+
+
+def difference(ours: Any, theirs: Any) -> float:
+    """The largest relative difference between corresponding parts of two answers."""
+    if isinstance(ours, list | tuple):
+        return float(np.max([difference(a, b) for a, b in zip(ours, theirs, strict=True)]))
+    a, b = (np.asarray(x.detach() if hasattr(x, "detach") else x).ravel() for x in (ours, theirs))
+    return float(np.linalg.norm(a - b) / (np.linalg.norm(b) or 1.0))
+
+
+def run(name: str, contest: Contest, repeats: int = 3, window: float = 0.2) -> list[Row]:
+    our_seconds, our_answer = best_time(contest.ours, repeats, window)
+    rows = []
+    for peer, contender in contest.peers.items():
+        seconds, answer = best_time(contender, repeats, window)
+        gap = difference(our_answer, answer)
+        rows.append(Row(name, peer, our_seconds, seconds, gap, gap <= contest.tolerance))
+    return rows

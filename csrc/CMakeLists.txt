@@ -1,0 +1,49 @@
+cmake_minimum_required(VERSION 3.24)
+project(torch_ttcg LANGUAGES CXX)
+
+option(TTCG_WERROR "Treat compiler warnings as errors" OFF)
+option(TTCG_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+find_package(OpenMP REQUIRED COMPONENTS CXX)
+
+add_library(host_options INTERFACE)
+target_include_directories(host_options INTERFACE ${CMAKE_CURRENT_SOURCE_DIR})
+target_compile_options(host_options INTERFACE
+  -Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-math-errno $<$<BOOL:${TTCG_WERROR}>:-Werror>)
+target_link_libraries(host_options INTERFACE OpenMP::OpenMP_CXX)
+if(TTCG_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(host_options INTERFACE ${sanitizers} -O1 -g)
+  target_link_options(host_options INTERFACE ${sanitizers})
+endif()
+
+file(GLOB bindings CONFIGURE_DEPENDS bindings/*.cpp)
+pybind11_add_module(_native NO_EXTRAS ${bindings})
+target_link_libraries(_native PRIVATE host_options)
+
+# The CPU kernels are compiled once per instruction set, and chosen at run time. The order matters:
+# of several copies of a standard-library template the linker keeps the first, the most portable.
+set(instruction_sets baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  list(APPEND instruction_sets avx2 avx512)
+  set(avx2_flags -mavx2 -mfma)
+  set(avx512_flags -mavx512f -mavx512vl -mavx512dq -mavx512bw -mfma)
+endif()
+file(GLOB kernels CONFIGURE_DEPENDS cpu/*.cpp)
+foreach(isa IN LISTS instruction_sets)
+  add_library(kernels_${isa} OBJECT ${kernels})
+  target_compile_definitions(kernels_${isa} PRIVATE TTCG_TARGET=${isa})
+  target_compile_options(kernels_${isa} PRIVATE ${${isa}_flags})
+  target_link_libraries(kernels_${isa} PRIVATE host_options)
+  target_link_libraries(_native PRIVATE kernels_${isa})
+endforeach()

@@ -1,0 +1,1 @@
+"""Conjugate gradients in truncated Taylor arithmetic, for PyTorch."""

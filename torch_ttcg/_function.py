@@ -1,0 +1,112 @@
+"""The base of our autograd Functions: right under every nesting of transforms, and cheap.
+
+This file holds every use of torch's private autograd interfaces. tests/test_function.py pins them.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_LEGACY_VMAP_LEVELS = 64
+
+_is_legacy_batched = torch._C._functorch.is_legacy_batchedtensor
+_transforms_active = torch._C._are_functorch_transforms_active
+
+
+class VmapInfo(NamedTuple):
+    batch_size: int
+
+
+def transformed() -> bool:
+    """Whether a ``torch.func`` transform or a ``forward_ad`` level is active."""
+    return _transforms_active() or forward_ad._current_level >= 0
+
+
+class Function(torch.autograd.Function):
+    """A Function in the ``setup_context`` style with a ``vmap`` rule. Run it with ``call``."""
+
+    @classmethod
+    def call(cls, *args: Any) -> Any:
+        """``apply``, less its cost where nothing is differentiated."""
+        recorded = False
+        for argument in args:
+            if isinstance(argument, Tensor):
+                if _is_legacy_batched(argument):
+                    return cls._call_unbatched(argument, args)
+                recorded = recorded or argument.requires_grad
+        if (recorded and torch.is_grad_enabled()) or transformed():
+            return cls.apply(*args)
+        return cls.forward(*args)
+
+    @classmethod
+    def _call_unbatched(cls, batched: Tensor, args: tuple[Any, ...]) -> Any:
+        """Send torch's older vmap (``is_grads_batched``, ``vectorize=True``) to our vmap rule.
+
+        ``apply`` cannot see that such a tensor needs a gradient, and would drop its graph.
+        """
+
+        def unwrap(value: Any, level: int) -> Tensor | None:
+            if not (isinstance(value, Tensor) and _is_legacy_batched(value)):
+                return None
+            # A tensor that is not mapped at this level is expanded to the size given: zero.
+            unwrapped = torch._remove_batch_dim(value, level, 0, 0)
+            return unwrapped if unwrapped.shape[0] else None
+
+        level, size = next(
+            (level, found.shape[0])
+            for level in range(_LEGACY_VMAP_LEVELS)
+            if (found := unwrap(batched, level)) is not None
+        )
+        unwrapped = [unwrap(argument, level) for argument in args]
+        in_dims = tuple(None if value is None else 0 for value in unwrapped)
+        inputs = [old if new is None else new for old, new in zip(args, unwrapped, strict=True)]
+        outputs, out_dims = cls.vmap(VmapInfo(size), in_dims, *inputs)
+        if isinstance(outputs, Tensor):
+            return torch._add_batch_dim(outputs, out_dims, level)
+        return tuple(
+            output if dim is None else torch._add_batch_dim(output, dim, level)
+            for output, dim in zip(outputs, out_dims, strict=True)
+        )
+
+
+def save(ctx: Any, *tensors: Tensor | None) -> None:
+    """Save tensors for both modes, and ask for ``None`` in place of zero (co)tangents."""
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+    ctx.set_materialize_grads(False)
+
+
+def tangent_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Make ``rule(ctx, saved, *tangents)`` a ``jvp`` that an outer ``jvp`` can differentiate.
+
+    torch switches forward mode off inside ``jvp``, so nested derivatives of plain tensor code would
+    silently be zero. We switch it back on, and strip this level's tangents from the saved tensors.
+    """
+
+    @functools.wraps(rule)
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        with forward_ad._set_fwd_grad_enabled(True):
+            saved = [None if tensor is None else _primal(tensor) for tensor in ctx.saved_tensors]
+            return rule(ctx, saved, *tangents)
+
+    return jvp
+
+
+def _primal(tensor: Tensor) -> Tensor:
+    differentiable = tensor.is_floating_point() or tensor.is_complex()
+    return forward_ad.unpack_dual(tensor, level=0).primal if differentiable else tensor
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch autocast off, so that products inside a solve keep the solver's dtype."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        yield

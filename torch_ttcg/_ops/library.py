@@ -1,0 +1,37 @@
+"""What every op shares: the torch library, the native module and its dtype codes."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+# Imported after torch, so that it binds to the OpenMP runtime that torch has loaded.
+try:
+    native = importlib.import_module("torch_ttcg._native")
+except ModuleNotFoundError as error:
+    raise ImportError(
+        "torch_ttcg's native module is not built here. In a checkout, run `make build`; after "
+        "`pip install .`, import the package from outside the checkout."
+    ) from error
+
+DTYPE_CODES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.complex128: 3}
+
+_LIBRARY = torch.library.Library("torch_ttcg", "DEF")
+
+
+def define(schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    """Register an op with one kernel for the CPU and CUDA, and return its overload.
+
+    Ops have no derivatives of their own: those belong to the ``Function`` that calls them.
+    """
+    name = _LIBRARY.define(schema)
+    for device in ("CPU", "CUDA"):
+        _LIBRARY.impl(name, kernel, device)
+    torch.library.register_fake(f"torch_ttcg::{name}", fake, lib=_LIBRARY)
+    return getattr(torch.ops.torch_ttcg, name).default
+
+
+def plain(tensor: torch.Tensor) -> torch.Tensor:
+    """The tensor as native code reads it: contiguous, with no lazy conjugate or negation."""
+    return tensor.resolve_conj().resolve_neg().contiguous()
