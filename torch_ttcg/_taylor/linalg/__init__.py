@@ -1,0 +1,1 @@
+"""``torch.linalg`` on series. Importing this package registers its rules."""
