@@ -1,0 +1,280 @@
+"""The ``Taylor`` type. One convention throughout: coefficient k multiplies t^k, and t is real."""
+
+from __future__ import annotations
+
+import functools
+import numbers
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torch_ttcg._taylor import polynomial, registry
+
+_STORED_VERSION = 1
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Taylor, other: Any) -> Any:
+        if not isinstance(other, (Taylor, Tensor, numbers.Number)):
+            return NotImplemented
+        return _method(name, other, self) if reflected else _method(name, self, other)
+
+    return method
+
+
+def _method(name: str, /, *args: Any, **kwargs: Any) -> Any:
+    if name not in registry.METHODS:
+        raise registry.no_rule(f"Tensor.{name}")
+    return registry.run(registry.METHODS[name], *args, **kwargs)
+
+
+def _refuse_conversion(self: Taylor, *args: Any, **kwargs: Any) -> NoReturn:
+    raise TypeError(
+        "a Taylor cannot become a number, an array or a plain tensor: its higher coefficients "
+        "would be lost. Use torch's functions in place of math's or NumPy's, torch.stack in place "
+        "of torch.tensor, and X.coeffs[0] for the constant term."
+    )
+
+
+class Taylor:
+    """A tensor of power series in a real t, truncated after t^order.
+
+    torch's functions, operators and modules accept it in place of a tensor.
+
+    Args:
+        coeffs: a list of tensors, in which ``None`` is zero and a number fills the shape, or one
+            tensor with the order axis first, which is not copied.
+        order: pad with zeros, or truncate, to this order.
+    """
+
+    __module__ = "torch_ttcg"  # The name under which a saved series finds its class.
+
+    # A series built from pytree leaves holds them until its coefficients are first needed.
+    _leaves: tuple[Any, ...] | None = None
+    _stacked: Tensor | None = None
+
+    def __init__(self, coeffs: Tensor | Sequence[Any], order: int | None = None) -> None:
+        if not isinstance(coeffs, Tensor):
+            coeffs = _stack(coeffs)
+        _check(coeffs)
+        self._stacked = coeffs if order is None else polynomial.resize(coeffs, check_order(order))
+
+    @property
+    def coeffs(self) -> Tensor:
+        """All coefficients in one tensor, with the order axis first."""
+        return self._stack_leaves() if self._stacked is None else self._stacked
+
+    @property
+    def order(self) -> int:
+        return len(self._leaves or ()) - 1 if self._stacked is None else self._stacked.shape[0] - 1
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.coeffs.shape[1:]
+
+    @property
+    def ndim(self) -> int:
+        return self.coeffs.ndim - 1
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.coeffs.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.coeffs.device
+
+    def derivatives(self) -> Tensor:
+        """The derivatives at t = 0, with the order axis first: ``k! * coeffs[k]``."""
+        return polynomial.times_factorials(self.coeffs)
+
+    def __call__(self, t: Tensor | float) -> Tensor:
+        """The polynomial's value. A tensor ``t`` puts its axes first."""
+        return polynomial.evaluate(self.coeffs, t)
+
+    def __repr__(self) -> str:
+        held = self._leaves if self._stacked is None else self._stacked
+        return f"Taylor({held!r}, order={self.order})"
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        implementation = registry.FUNCTIONS.get(func)
+        if implementation is None:
+            raise registry.no_rule(torch.overrides.resolve_name(func) or str(func))
+        return registry.run(implementation, *args, **kwargs) if kwargs else implementation(*args)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in registry.PROPERTIES:
+            return registry.PROPERTIES[name](self)
+        if name in registry.METHODS or (name[0] != "_" and callable(getattr(Tensor, name, None))):
+            return functools.partial(_method, name, self)
+        raise AttributeError(f"a Taylor has no attribute {name!r}; its tensor is .coeffs")
+
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
+    __pow__, __rpow__ = _operator("pow"), _operator("pow", reflected=True)
+    __mod__, __rmod__ = _operator("remainder"), _operator("remainder", reflected=True)
+    __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", reflected=True)
+    __iadd__, __isub__ = _operator("add_"), _operator("sub_")
+    __imul__, __itruediv__, __ipow__ = _operator("mul_"), _operator("div_"), _operator("pow_")
+    __lt__, __le__ = _operator("lt"), _operator("le")
+    __gt__, __ge__ = _operator("gt"), _operator("ge")
+    __eq__, __ne__ = _operator("eq"), _operator("ne")
+    __hash__ = object.__hash__
+
+    def __neg__(self) -> Taylor:
+        return Taylor(-self.coeffs)
+
+    def __pos__(self) -> Taylor:
+        return self
+
+    def __abs__(self) -> Taylor:
+        return _method("abs", self)
+
+    def __getitem__(self, index: Any) -> Taylor:
+        return _method("__getitem__", self, index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        _method("__setitem__", self, index, value)
+
+    def __len__(self) -> int:
+        if not self.ndim:
+            raise TypeError("a Taylor of shape () has no length; X.order counts its coefficients")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Taylor]:
+        return iter([self[i] for i in range(len(self))])
+
+    __float__ = __int__ = __complex__ = __bool__ = __array__ = _refuse_conversion
+    item = tolist = numpy = _refuse_conversion
+    __array_ufunc__ = None  # NumPy's scalars then leave `2 * X` to us.
+
+    def __getstate__(self) -> dict[str, Any]:
+        coeffs = self.coeffs if self._leaves is None else self.coeffs.detach()
+        return {"version": _STORED_VERSION, "coeffs": coeffs}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("version") != _STORED_VERSION:
+            raise ValueError(
+                f"this Taylor was saved in format {state.get('version')}, and this torch_ttcg "
+                f"reads format {_STORED_VERSION}: upgrade it"
+            )
+        self._stacked = Taylor(state["coeffs"]).coeffs
+
+    def _stack_leaves(self) -> Tensor:
+        leaves = self._leaves or ()
+        if not all(isinstance(leaf, Tensor) for leaf in leaves):
+            raise TypeError(
+                "this Taylor is a pytree of other things than tensors: read them with "
+                "torch.utils._pytree.tree_leaves"
+            )
+        with torch.enable_grad():  # The result outlives the caller's grad mode.
+            stacked = torch.stack(leaves)
+            if any(leaf.requires_grad and leaf.is_leaf for leaf in leaves):
+                # torch.func.grad flattens its argument again after the call, and must find the
+                # same leaves. They stay true, since autograd forbids writing to what unbind gives.
+                (stacked,) = stacked[None].unbind()
+            else:
+                self._leaves = None
+        self._stacked = stacked
+        return stacked
+
+
+def check_order(order: Any) -> int:
+    if isinstance(order, bool) or not isinstance(order, numbers.Integral) or int(order) < 0:
+        raise ValueError(f"order must be a non-negative integer; got {order!r}")
+    return operator.index(order)
+
+
+def _check_dense(coefficient: Tensor) -> None:
+    if coefficient.layout != torch.strided:
+        raise TypeError(
+            "the coeffs of a Taylor must be dense. Give taylor_solve a list of sparse matrices, "
+            "or put a Taylor of values in a CSR(crow, col, values)."
+        )
+
+
+def _check(coeffs: Tensor) -> None:
+    _check_dense(coeffs)
+    if not (coeffs.is_floating_point() or coeffs.is_complex()):
+        raise TypeError(f"coeffs must have a floating-point or complex dtype; got {coeffs.dtype}")
+    if not coeffs.ndim or not coeffs.shape[0]:
+        raise ValueError(
+            "coeffs must have the order axis first, with at least one coefficient; got shape "
+            f"{tuple(coeffs.shape)}. For a constant, write Taylor([x], order)."
+        )
+
+
+def _stack(coeffs: Any) -> Tensor:
+    if not isinstance(coeffs, (list, tuple)):
+        raise TypeError(f"coeffs must be a tensor or a list of them; got {type(coeffs).__name__}")
+    if all(entry is None for entry in coeffs):
+        raise ValueError("coeffs must hold at least one coefficient that is not None")
+    tensors = [entry for entry in coeffs if isinstance(entry, Tensor)]
+    if not tensors:
+        imaginary = any(isinstance(entry, complex) for entry in coeffs)
+        tensors = [torch.tensor(0j if imaginary else 0.0)]
+    first = tensors[0]
+    for tensor in tensors:
+        _check_dense(tensor)
+        if tensor.dtype != first.dtype:
+            raise TypeError(f"coeffs must share one dtype; got {first.dtype} and {tensor.dtype}")
+        if tensor.shape != first.shape or tensor.device != first.device:
+            raise ValueError(
+                f"coeffs must share one shape and device; got {tuple(first.shape)} on "
+                f"{first.device} and {tuple(tensor.shape)} on {tensor.device}"
+            )
+    return torch.stack([_coefficient(entry, first) for entry in coeffs])
+
+
+def _coefficient(entry: Any, like: Tensor) -> Tensor:
+    if isinstance(entry, Tensor):
+        return entry
+    if entry is None or isinstance(entry, (int, float, complex)):
+        return like.new_full(like.shape, entry or 0)  # type: ignore[arg-type]
+    raise TypeError(f"coeffs must hold tensors, numbers or None; got {type(entry).__name__}")
+
+
+@torch.compiler.allow_in_graph
+def _split(coeffs: Tensor) -> tuple[Tensor, ...]:
+    """``unbind``, whose results belong to no newer ``torch.func`` transform than ``coeffs`` does.
+
+    ``grad`` enters its level before it flattens its argument, and refuses leaves of that level.
+    """
+    functorch, leaves = torch._C._functorch, coeffs.unbind()
+    level = functorch.maybe_get_level(leaves[0])
+    if level <= functorch.maybe_get_level(functorch.unwrap_if_dead(coeffs)):
+        return leaves
+    return tuple(functorch._unwrap_for_grad(leaf, level) for leaf in leaves)
+
+
+def _flatten(series: Taylor) -> tuple[list[Any], None]:
+    return list(_split(series.coeffs) if series._leaves is None else series._leaves), None
+
+
+def _flatten_with_keys(series: Taylor) -> tuple[list[tuple[Any, Any]], None]:
+    return [(pytree.SequenceKey(k), leaf) for k, leaf in enumerate(_flatten(series)[0])], None
+
+
+def _unflatten(leaves: Iterable[Any], context: None) -> Taylor:
+    series = object.__new__(Taylor)
+    series._leaves = tuple(leaves)
+    return series
+
+
+pytree.register_pytree_node(
+    Taylor,
+    _flatten,
+    _unflatten,
+    serialized_type_name="torch_ttcg.Taylor",
+    flatten_with_keys_fn=_flatten_with_keys,
+)
+torch.serialization.add_safe_globals([Taylor])
