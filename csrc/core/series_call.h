@@ -7,6 +7,7 @@ namespace ttcg {
 
 // A prime is d/dt. From `chain` on, the caller fills in coefficient 0 of y and of z.
 enum class Recurrence : int {
+  leading,   // y, of one term only, is the first coefficient of a that is not zero
   product,   // y = a b
   quotient,  // y = a / b
   chain,     // y' = b a'; b may be y itself, which gives exp
@@ -15,7 +16,9 @@ enum class Recurrence : int {
   tangent,   // y' = z a' and z' = parameter (y^2)'
 };
 
-TTCG_HD constexpr bool reads_b(Recurrence kind) { return kind <= Recurrence::chain; }
+TTCG_HD constexpr bool reads_b(Recurrence kind) {
+  return kind >= Recurrence::product && kind <= Recurrence::chain;
+}
 TTCG_HD constexpr bool writes_z(Recurrence kind) { return kind >= Recurrence::sine; }
 
 // Every array is contiguous, of shape (terms, size). The elements are independent of each other.

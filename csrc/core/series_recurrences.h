@@ -32,6 +32,17 @@ struct Complex {
   }
 };
 
+template <class Part>
+TTCG_INLINE Part unless_zero(Part value, Part otherwise) {
+  return value != 0 ? value : otherwise;
+}
+
+template <class Part>
+TTCG_INLINE Complex<Part> unless_zero(Complex<Part> value, Complex<Part> otherwise) {
+  const auto keep = value.re != 0 || value.im != 0;
+  return {keep ? value.re : otherwise.re, keep ? value.im : otherwise.im};
+}
+
 // How a recurrence reads and writes memory: here, one element at a time.
 template <class R, class Number>
 struct OneElement {
@@ -54,6 +65,8 @@ class Recurrences {
 
   TTCG_INLINE void run() const {
     switch (call_.kind) {
+      case Recurrence::leading:
+        return leading();
       case Recurrence::product:
         return product();
       case Recurrence::quotient:
@@ -96,6 +109,12 @@ class Recurrences {
       sum = sum + get(call_.a, j) * Real(rate * j - offset * k) * get(v, k - j);
     }
     return sum * (Real(1) / Real(k));
+  }
+
+  TTCG_INLINE void leading() const {
+    Value first{};
+    for (Index k = call_.terms; k-- > 0;) first = unless_zero(get(call_.a, k), first);
+    set(call_.y, 0, first);
   }
 
   TTCG_INLINE void product() const {

@@ -176,15 +176,8 @@ class Taylor:
                 "this Taylor is a pytree of other things than tensors: read them with "
                 "torch.utils._pytree.tree_leaves"
             )
-        with torch.enable_grad():  # The result outlives the caller's grad mode.
-            stacked = torch.stack(leaves)
-            if any(leaf.requires_grad and leaf.is_leaf for leaf in leaves):
-                # torch.func.grad flattens its argument again after the call, and must find the
-                # same leaves. They stay true, since autograd forbids writing to what unbind gives.
-                (stacked,) = stacked[None].unbind()
-            else:
-                self._leaves = None
-        self._stacked = stacked
+        stacked, *kept = _join(leaves)
+        self._stacked, self._leaves = stacked, tuple(kept) or None
         return stacked
 
 
@@ -241,6 +234,20 @@ def _coefficient(entry: Any, like: Tensor) -> Tensor:
     if entry is None or isinstance(entry, (int, float, complex)):
         return like.new_full(like.shape, entry or 0)  # type: ignore[arg-type]
     raise TypeError(f"coeffs must hold tensors, numbers or None; got {type(entry).__name__}")
+
+
+@torch.compiler.allow_in_graph
+def _join(leaves: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """The stacked leaves, and after them the leaves themselves if autograd starts from them.
+
+    ``torch.func.grad`` flattens its argument again after the call, and must find the same leaves.
+    They stay true, since autograd forbids writing to a result of ``unbind``.
+    """
+    with torch.enable_grad():  # The result outlives the caller's grad mode.
+        stacked = torch.stack(leaves)
+        if any(leaf.requires_grad and leaf.is_leaf for leaf in leaves):
+            return (*stacked[None].unbind(), *leaves)
+        return (stacked,)
 
 
 @torch.compiler.allow_in_graph
