@@ -1,7 +1,9 @@
 """Truncated Taylor arithmetic: the type, its rules and its factorisations."""
 
-from torch_ttcg._taylor import linalg  # noqa: F401  (registers its rules)
+from torch_ttcg._taylor import linalg, rules  # noqa: F401  (they register their rules)
+from torch_ttcg._taylor.jets import derivative_tensor, hessian, jet
 from torch_ttcg._taylor.norms import sobolev_norm, taylor_norm
+from torch_ttcg._taylor.pade import Pade
 from torch_ttcg._taylor.series import Taylor
 
-__all__ = ["Taylor", "sobolev_norm", "taylor_norm"]
+__all__ = ["Pade", "Taylor", "derivative_tensor", "hessian", "jet", "sobolev_norm", "taylor_norm"]

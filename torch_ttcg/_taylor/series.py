@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torch_ttcg._taylor import polynomial, registry
+from torch_ttcg._taylor.pade import Pade, approximate
 
 _STORED_VERSION = 1
 
@@ -95,6 +96,13 @@ class Taylor:
     def __call__(self, t: Tensor | float) -> Tensor:
         """The polynomial's value. A tensor ``t`` puts its axes first."""
         return polynomial.evaluate(self.coeffs, t)
+
+    def pade(self, m: int, n: int) -> Pade:
+        """Each entry's rational approximation, of degree at most m over degree at most n."""
+        m, n = check_order(m, "m"), check_order(n, "n")
+        if m + n > self.order:
+            raise ValueError(f"pade({m}, {n}) needs order {m + n}; this series has {self.order}")
+        return approximate(self.coeffs, m, n)
 
     def __repr__(self) -> str:
         held = self._leaves if self._stacked is None else self._stacked
@@ -181,9 +189,9 @@ class Taylor:
         return stacked
 
 
-def check_order(order: Any) -> int:
+def check_order(order: Any, name: str = "order") -> int:
     if isinstance(order, bool) or not isinstance(order, numbers.Integral) or int(order) < 0:
-        raise ValueError(f"order must be a non-negative integer; got {order!r}")
+        raise ValueError(f"{name} must be a non-negative integer; got {order!r}")
     return operator.index(order)
 
 

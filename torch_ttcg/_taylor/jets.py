@@ -1,0 +1,146 @@
+"""Derivatives of a function of tensors, by running it on series."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torch_ttcg._taylor.series import Taylor, check_order
+
+# A direction with natural numbers as entries: the pairs (position, entry) that are not zero.
+_Direction = tuple[tuple[int, int], ...]
+
+
+def _is_series(x: Any) -> bool:
+    return isinstance(x, Taylor)
+
+
+def jet(
+    f: Callable[..., Any],
+    primals: tuple[Any, ...],
+    tangents: tuple[Any, ...],
+    order: int,
+    *,
+    batched: bool = False,
+    chunk_size: int | None = None,
+) -> Any:
+    """The series of ``f(*(p + t v))``, with a ``Taylor`` for each tensor that ``f`` returns.
+
+    Args:
+        primals, tangents: tuples of tensors, or of pytrees of them, as in ``torch.func.jvp``.
+        batched: the tangents have a first axis of directions, which comes first in each result's
+            shape. All go through ``f`` in one pass, or ``chunk_size`` at a time.
+    """
+    order = check_order(order)
+    if not (isinstance(primals, tuple) and isinstance(tangents, tuple)):
+        raise TypeError("primals and tangents must be tuples, as in jet(f, (x,), (v,), order)")
+    if batched:
+        along = torch.vmap(
+            lambda v: jet(f, primals, v, order), randomness="same", chunk_size=chunk_size
+        )
+        return along(tangents)
+    points, structure = pytree.tree_flatten(primals, _is_series)
+    directions, theirs = pytree.tree_flatten(tangents, _is_series)
+    if structure != theirs:
+        raise ValueError("tangents must have the same structure as primals")
+    lines = [_line(p, v, order) for p, v in zip(points, directions, strict=True)]
+    result = f(*pytree.tree_unflatten(lines, structure))
+    return pytree.tree_map(lambda y: _as_series(y, order), result, is_leaf=_is_series)
+
+
+def _line(point: Any, direction: Any, order: int) -> Taylor:
+    if not (isinstance(point, Tensor) and isinstance(direction, Tensor)):
+        raise TypeError(
+            "primals and tangents must hold tensors; "
+            f"got {type(point).__name__} and {type(direction).__name__}"
+        )
+    if point.shape != direction.shape:
+        raise ValueError(
+            f"tangents must have the shapes of primals: expected {tuple(point.shape)}, got "
+            f"{tuple(direction.shape)}. For many directions, pass batched=True."
+        )
+    return Taylor([point, direction], order)
+
+
+def _as_series(y: Any, order: int) -> Any:
+    """An output that does not depend on t is a constant series; indices and masks stay as is."""
+    if isinstance(y, Tensor) and (y.is_floating_point() or y.is_complex()):
+        return Taylor([y], order)
+    return y
+
+
+def derivative_tensor(
+    f: Callable[[Any], Any], x: Tensor, order: int, *, chunk_size: int | None = None
+) -> Tensor:
+    """All partial derivatives of one order, of shape ``f(x).shape + order * x.shape``.
+
+    They are combined from series along about ``comb(x.numel() + order, order)`` directions, which
+    go through ``f`` in one pass, or ``chunk_size`` at a time.
+    """
+    order = check_order(order)
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a tensor; got {type(x).__name__}")
+    size = x.numel()
+    if not order or not size:
+        value = f(x)
+        return value.new_zeros(value.shape + x.shape * order) if order else value
+    partials = list(itertools.combinations_with_replacement(range(size), order))
+    directions, (rows, columns, weights) = _polarization(partials)
+    tangents = _dense(directions, size).to(x).view(-1, *x.shape)
+    series = jet(f, (x,), (tangents,), order, batched=True, chunk_size=chunk_size)
+    if not isinstance(series, Taylor):
+        raise TypeError(f"f must return one floating-point tensor; got {type(series).__name__}")
+    top = series.coeffs[order].movedim(0, -1)
+    terms = top[..., columns] * torch.tensor(weights, dtype=top.dtype, device=top.device)
+    distinct = terms.new_zeros(*top.shape[:-1], len(partials))
+    distinct = distinct.index_add(-1, torch.tensor(rows, device=top.device), terms)
+    return distinct[..., _positions(partials, size)].reshape(top.shape[:-1] + x.shape * order)
+
+
+def hessian(f: Callable[[Any], Any], x: Tensor, *, chunk_size: int | None = None) -> Tensor:
+    """The second derivatives, from n (n + 1) / 2 series of order 2."""
+    return derivative_tensor(f, x, 2, chunk_size=chunk_size)
+
+
+def _polarization(partials: list[tuple[int, ...]]) -> tuple[list[_Direction], Any]:
+    """The directions, and the triplets of the matrix from their top coefficients to the partials.
+
+    Coefficient d along v is a homogeneous polynomial c(v) of degree d, so a difference of order d
+    is exact: the partial with multi-index i is the sum over k <= i of (-1)^|i - k| C(i, k) c(k).
+    Multiples of a direction share its series, as c(g v) = g^d c(v).
+    """
+    columns: dict[_Direction, int] = {}
+    triplets = []
+    for row, partial in enumerate(partials):
+        order, counts = len(partial), Counter(partial)
+        weights: Counter[int] = Counter()
+        for steps in itertools.product(*(range(count + 1) for count in counts.values())):
+            if multiple := math.gcd(*steps):
+                direction = tuple(
+                    (i, k // multiple) for i, k in zip(counts, steps, strict=True) if k
+                )
+                ways = math.prod(map(math.comb, counts.values(), steps))
+                column = columns.setdefault(direction, len(columns))
+                weights[column] += (-1) ** (order - sum(steps)) * ways * multiple**order
+        triplets += [(row, column, float(weight)) for column, weight in weights.items()]
+    return list(columns), map(list, zip(*triplets, strict=True))
+
+
+def _dense(directions: list[_Direction], size: int) -> Tensor:
+    entries = [(row, *pair) for row, direction in enumerate(directions) for pair in direction]
+    rows, columns, values = torch.tensor(entries).T
+    return values.new_zeros(len(directions), size).index_put_((rows, columns), values)
+
+
+def _positions(partials: list[tuple[int, ...]], size: int) -> Tensor:
+    """For each entry of the full symmetric tensor, which of the sorted ``partials`` it is."""
+    order = len(partials[0])
+    places = size ** torch.arange(order - 1, -1, -1)
+    digits = torch.arange(size**order)[:, None] // places % size
+    codes = (torch.tensor(partials) * places).sum(1)
+    return torch.searchsorted(codes, (digits.sort().values * places).sum(1))

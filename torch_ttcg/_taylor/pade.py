@@ -1,0 +1,79 @@
+"""Padé approximants of each entry of a series.
+
+q has q_0 = 1 and makes coefficients m + 1 to m + n of q c vanish; p is the rest of q c. Where that
+Toeplitz system is singular, the Padé table has a square block of equal approximants, and lowering
+both degrees together reaches the edge of the block, where the system is regular.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._taylor import kernels
+from torch_ttcg._taylor.polynomial import evaluate, per_order, resize
+
+
+@dataclass(frozen=True, eq=False)
+class Pade:
+    """A rational function of t for each entry. Both tensors have the order axis first."""
+
+    numerator: Tensor
+    denominator: Tensor
+
+    def __call__(self, t: Tensor | float) -> Tensor:
+        """The value. A tensor ``t`` puts its axes first."""
+        return evaluate(self.numerator, t) / evaluate(self.denominator, t)
+
+
+torch.export.register_dataclass(Pade, serialized_type_name="torch_ttcg.Pade")
+
+
+def approximate(coeffs: Tensor, m: int, n: int) -> Pade:
+    """The [m/n] approximant, from at least m + n + 1 coefficients."""
+    if coeffs.dtype in (torch.float16, torch.bfloat16):
+        coeffs = coeffs.float()
+    coeffs = coeffs[: m + n + 1]
+    series = coeffs.movedim(0, -1)
+    drop = _degrees_to_drop(series.detach(), m, n)
+    denominator = torch.ones_like(coeffs[:1])
+    if n:
+        matrix, rhs, scale = _equations(series, m, n, drop)
+        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        solution = torch.linalg.lu_solve(factors, pivots, rhs) / scale.mT
+        denominator = torch.cat([denominator, solution[..., 0].movedim(-1, 0)])
+    numerator = kernels.product(coeffs[: m + 1], resize(denominator, m))
+    degrees = per_order(torch.arange(m + 1, device=coeffs.device), numerator)
+    return Pade(numerator.masked_fill(degrees > m - drop, 0), denominator)
+
+
+def _equations(series: Tensor, m: int, n: int, drop: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The system for q_1 to q_n of type [m - drop / n - drop], completed by the identity.
+
+    Rows, and then columns, are scaled to size 1, which takes out the radius of convergence. The
+    columns' scales come last.
+    """
+    steps = torch.arange(n + 1, device=series.device)
+    rows, drop = steps[1:, None], drop[..., None, None]
+    index = m - drop + rows - steps
+    table = series[..., None, :].expand(*index.shape[:-1], -1).gather(-1, index.clamp(min=0))
+    used = (rows <= n - drop) & (steps <= n - drop) & (drop <= m)
+    table = torch.where(used, table.masked_fill(index < 0, 0), (rows == steps).to(table.dtype))
+    table = table / _largest(table[..., 1:], -1)
+    scale = _largest(table[..., 1:], -2)
+    return table[..., 1:] / scale, -table[..., :1], scale
+
+
+def _largest(x: Tensor, dim: int) -> Tensor:
+    size = x.detach().abs().amax(dim, keepdim=True)
+    return size.masked_fill(size == 0, 1)
+
+
+def _degrees_to_drop(series: Tensor, m: int, n: int) -> Tensor:
+    """For each entry, the fewest that leave no pivot at rounding level."""
+    drop = torch.zeros_like(series[..., 0], dtype=torch.long)
+    tolerance = 4 * n * torch.finfo(series.dtype).eps
+    for _ in range(min(n, m + 1)):
+        factors = torch.linalg.lu_factor_ex(_equations(series, m, n, drop)[0])[0]
+        drop = drop + (factors.diagonal(0, -2, -1).abs() <= tolerance).any(-1)
+    return drop

@@ -1,0 +1,242 @@
+"""Smooth functions of each entry.
+
+torch computes the constant term, which fixes the branch, and a differential equation gives the
+rest. At a pole or a branch point the higher coefficients are infinite or NaN.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, special
+
+from torch_ttcg._ops import series as ops
+from torch_ttcg._taylor.kernels import Analytic
+from torch_ttcg._taylor.registry import rule
+from torch_ttcg._taylor.rules.operands import (
+    Operand,
+    broadcast,
+    common_dtype,
+    fixed,
+    number,
+    usable_scale,
+)
+from torch_ttcg._taylor.series import Taylor
+
+_Slope = Callable[[Operand, Operand], Taylor]
+
+_ANALYTIC: dict[str, Analytic] = {}
+
+
+@torch.compiler.allow_in_graph
+def _apply(name: str, x: Tensor) -> Tensor:
+    return _ANALYTIC[name](x)
+
+
+def _analytic(name: str, expand: Callable[[Tensor], Tensor], slope: _Slope) -> Any:
+    _ANALYTIC[name] = Analytic(expand, lambda x, y: slope(Taylor(x), Taylor(y)).coeffs)
+    return lambda input: Taylor(_apply(name, input.coeffs))
+
+
+def _from_slope(function: Callable[[Tensor], Tensor], slope: Callable[[Operand], Taylor]) -> Any:
+    """For a function whose derivative is simpler than itself."""
+    return _analytic(
+        function.__name__,
+        lambda x: ops.chain(x, slope(Taylor(x)).coeffs, function(x[0])),
+        lambda x, y: slope(x),
+    )
+
+
+def _starting_at(y0: Tensor, y: Tensor) -> Tensor:
+    y[0] = y0
+    return y
+
+
+def _expand_exp(x: Tensor) -> Tensor:
+    return ops.chain(x, None, x[0].exp())
+
+
+def _expand_sigmoid(x: Tensor) -> Tensor:
+    """u = y - 1/2 has u' = (1/4 - u^2) x'. The first slope is formed with no cancellation."""
+    y0 = x[0].sigmoid()
+    return _starting_at(y0, ops.tangent(x, y0 - 0.5, y0 * (-x[0]).sigmoid(), -1.0))
+
+
+def _expand_tanh(x: Tensor) -> Tensor:
+    x0 = x[0]
+    slope = 4 * (2 * x0).sigmoid() * (-2 * x0).sigmoid() if x.is_complex() else x0.cosh() ** -2
+    return ops.tangent(x, x0.tanh(), slope, -1.0)
+
+
+def _expand_tan(x: Tensor) -> Tensor:
+    y0 = x[0].tan()
+    return ops.tangent(x, y0, 1 + y0 * y0, 1.0)
+
+
+exp = _analytic("exp", _expand_exp, lambda x, y: y)
+expm1 = _analytic(
+    "expm1", lambda x: _starting_at(x[0].expm1(), _expand_exp(x)), lambda x, y: exp(x)
+)
+exp2 = _analytic(
+    "exp2", lambda x: ops.chain(x * math.log(2), None, x[0].exp2()), lambda x, y: y * math.log(2)
+)
+sin = _analytic("sin", lambda x: ops.sine(x, x[0].sin(), x[0].cos(), -1.0), lambda x, y: x.cos())
+cos = _analytic("cos", lambda x: ops.sine(x, x[0].cos(), -x[0].sin(), -1.0), lambda x, y: -x.sin())
+sinh = _analytic(
+    "sinh", lambda x: ops.sine(x, x[0].sinh(), x[0].cosh(), 1.0), lambda x, y: x.cosh()
+)
+cosh = _analytic(
+    "cosh", lambda x: ops.sine(x, x[0].cosh(), x[0].sinh(), 1.0), lambda x, y: x.sinh()
+)
+tan = _analytic("tan", _expand_tan, lambda x, y: 1 + y * y)
+tanh = _analytic("tanh", _expand_tanh, lambda x, y: 1 - y * y)
+sigmoid = _analytic("sigmoid", _expand_sigmoid, lambda x, y: y * (1 - y))
+sqrt = _analytic("sqrt", lambda x: ops.power(x, x[0].sqrt(), 0.5), lambda x, y: 0.5 / y)
+rsqrt = _analytic("rsqrt", lambda x: ops.power(x, x[0].rsqrt(), -0.5), lambda x, y: -0.5 * y / x)
+
+
+def _arcsine_slope(x: Operand) -> Taylor:
+    return rsqrt((1 - x) * (1 + x))
+
+
+def _scaled_one_plus_square(x: Operand) -> tuple[Taylor, Tensor]:
+    """s^2 (1 + x^2) and s, with s small enough that the square does not overflow."""
+    s = 1 / usable_scale(fixed(x).abs()).clamp(min=1)
+    return (x * s).square() + s * s, s
+
+
+def _atan_slope(x: Operand) -> Taylor:
+    scaled, s = _scaled_one_plus_square(x)
+    return s / scaled * s
+
+
+def _asinh_slope(x: Operand) -> Taylor:
+    scaled, s = _scaled_one_plus_square(x)
+    return rsqrt(scaled) * s
+
+
+def _erf_slope(x: Operand) -> Taylor:
+    return exp(-x * x) * (2 / math.sqrt(math.pi))
+
+
+def _softplus(x: Tensor) -> Tensor:
+    return torch.logaddexp(x, x.new_zeros(()))
+
+
+log = _from_slope(torch.log, lambda x: 1 / x)
+log1p = _from_slope(torch.log1p, lambda x: 1 / (1 + x))
+atan = _from_slope(torch.atan, _atan_slope)
+erfc = _from_slope(torch.erfc, lambda x: -_erf_slope(x))
+softplus = _from_slope(_softplus, sigmoid)
+
+rule("exp")(exp)
+rule("expm1", special.expm1)(expm1)
+rule("exp2", special.exp2)(exp2)
+rule("log")(log)
+rule("log1p", special.log1p)(log1p)
+rule("log2")(_from_slope(torch.log2, lambda x: math.log2(math.e) / x))
+rule("log10")(_from_slope(torch.log10, lambda x: math.log10(math.e) / x))
+rule("sqrt")(sqrt)
+rule("rsqrt")(rsqrt)
+rule("sin")(sin)
+rule("cos")(cos)
+rule("tan")(tan)
+rule("sinh")(sinh)
+rule("cosh")(cosh)
+rule("tanh")(tanh)
+rule("asin", "arcsin")(_from_slope(torch.asin, _arcsine_slope))
+rule("acos", "arccos")(_from_slope(torch.acos, lambda x: -_arcsine_slope(x)))
+rule("atan", "arctan")(atan)
+rule("asinh", "arcsinh")(_from_slope(torch.asinh, _asinh_slope))
+rule("acosh", "arccosh")(_from_slope(torch.acosh, lambda x: rsqrt(x - 1) * rsqrt(x + 1)))
+rule("atanh", "arctanh")(_from_slope(torch.atanh, lambda x: 1 / ((1 - x) * (1 + x))))
+rule("sigmoid", special.expit)(sigmoid)
+rule("erf", special.erf)(_from_slope(torch.erf, _erf_slope))
+rule("erfc", special.erfc)(erfc)
+rule(special.ndtr)(lambda input: erfc(input * -math.sqrt(0.5)) * 0.5)
+
+_logit = _from_slope(torch.logit, lambda x: 1 / (x * (1 - x)))
+rule("logit", special.logit)(
+    lambda input, eps=None: _logit(input if eps is None else input.clamp(eps, 1 - eps))
+)
+
+
+@rule("atan2", "arctan2")
+def _atan2(input: Operand, other: Operand) -> Taylor:
+    """The angle of the constant terms, plus the small angle between them and the series."""
+    y, x = map(Taylor, broadcast(input, other))
+    start = torch.atan2(fixed(y), fixed(x))
+    scale = usable_scale(torch.maximum(fixed(y).abs(), fixed(x).abs()))
+    y, x = y / scale, x / scale
+    y0, x0 = fixed(y), fixed(x)
+    at_origin = (x0 == 0) & (y0 == 0)
+    turn = atan((y * x0 - x * y0) / (x * x0 + y * y0)).coeffs
+    return Taylor(torch.cat([turn[:1].masked_fill(at_origin, 0), turn[1:]])) + start
+
+
+@rule("logaddexp")
+def _logaddexp(input: Operand, other: Operand) -> Taylor:
+    return Taylor(torch.stack(list(broadcast(input, other)), -1)).logsumexp(-1)
+
+
+@rule("xlogy", special.xlogy)
+def xlogy(input: Operand, other: Operand) -> Operand:
+    vanishes = (input == 0) & (other == 0)
+    return input * torch.where(vanishes, 1.0, other).log()
+
+
+@rule("pow", Tensor.__pow__)
+def power(input: Operand, exponent: Operand) -> Taylor:
+    if isinstance(exponent, Taylor):
+        return _series_power(input, exponent)
+    exponent = number(exponent)
+    if isinstance(exponent, complex):
+        exponent = torch.tensor(exponent, dtype=common_dtype(input, exponent))
+    if isinstance(exponent, Tensor):
+        return _tensor_power(input.to(common_dtype(input, exponent)), exponent)
+    if exponent >= 0 and exponent % 1 == 0:
+        return _natural_power(input, int(exponent))
+    return Taylor(_real_power(input.coeffs, float(exponent)))
+
+
+def _natural_power(x: Operand, n: int) -> Taylor:
+    """By repeated squaring, which is also right where the constant term is zero."""
+    if n < 2:
+        return x.clone() if n else Taylor(x.coeffs[:1] ** 0, x.order)
+    square = x * x if n < 4 else _natural_power(x * x, n // 2)
+    return square * x if n % 2 else square
+
+
+@torch.compiler.allow_in_graph
+def _real_power(x: Tensor, p: float) -> Tensor:
+    def slope(x: Tensor, y: Tensor) -> Tensor:
+        return p * _real_power(x, p - 1)
+
+    return Analytic(lambda x: ops.power(x, x[0] ** p, p), slope)(x)
+
+
+def _tensor_power(x: Operand, p: Tensor) -> Taylor:
+    """x0^p (x / x0)^p, which allows a negative x0, but by squaring for a natural power of zero."""
+    # Beyond this power, a series that starts at zero vanishes with its first 16 derivatives.
+    bits = (x.order + 16).bit_length()
+    real = p.detach().real
+    whole = (fixed(x) == 0) & (p == real.abs().floor())
+    n = real.clamp(0, 2**bits - 1).long() if real.is_floating_point() else real.long()
+    n = n.clamp(0, 2**bits - 1)
+    square, by_squaring = x.where(whole, 0), x.new_ones(())
+    for bit in range(bits):
+        by_squaring = by_squaring * square.where(whole & ((n >> bit) % 2 == 1), 1)
+        square = square * square
+    x = x.where(~whole, 1)
+    x0, p = fixed(x), p.to(x.dtype)
+    ratio = x / usable_scale(x0.abs()) / torch.where(x0 == 0, 1, x0.sgn())
+    general = exp(log(ratio) * p) * torch.where(x0 == 0, 1, x0) ** p
+    return by_squaring.where(whole, general)
+
+
+def _series_power(base: Operand, exponent: Operand) -> Taylor:
+    dtype = common_dtype(exponent, base)
+    if not isinstance(base, (Taylor, Tensor)):
+        base = torch.tensor(number(base), dtype=dtype)
+    return exp(exponent * base.to(dtype).log())

@@ -1,0 +1,75 @@
+"""Largest and smallest entries, and sorting. Higher coefficients break ties, as in comparisons."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, return_types
+
+from torch_ttcg._taylor.registry import rule
+from torch_ttcg._taylor.rules.operands import Dims, Operand, along_last
+from torch_ttcg._taylor.rules.piecewise import maximum, minimum
+from torch_ttcg._taylor.series import Taylor
+
+
+def _last_argmax(x: Taylor) -> Tensor:
+    coeffs = x.coeffs.detach()
+    tied = torch.ones_like(coeffs[0], dtype=torch.bool)
+    for coefficient in coeffs.unbind():
+        rivals = torch.where(tied, coefficient, -torch.inf)
+        tied = tied & ((rivals == rivals.amax(-1, True)) | rivals.isnan())
+    return tied.max(-1).indices
+
+
+@rule("argmax")
+def _argmax(input: Operand, dim: Dims = None, keepdim: bool = False) -> Tensor:
+    return along_last(_last_argmax, input, dim, keepdim)
+
+
+@rule("amax")
+def _amax(input: Operand, dim: Dims = None, keepdim: bool = False) -> Taylor:
+    return along_last(
+        lambda x: x.gather(-1, _last_argmax(x)[..., None])[..., 0], input, dim, keepdim
+    )
+
+
+rule("argmin")(lambda input, dim=None, keepdim=False: _argmax(-input, dim, keepdim))
+rule("amin")(lambda input, dim=None, keepdim=False: -_amax(-input, dim, keepdim))
+
+
+def _extreme(sign: int, of_two: Any, result_type: Any) -> Any:
+    def find(input: Operand, dim: Any = None, keepdim: bool = False, other: Operand = None) -> Any:
+        if other is not None or isinstance(dim, (Taylor, Tensor)):
+            return of_two(input, dim if other is None else other)
+        if dim is None:
+            return sign * _amax(sign * input)
+        indices = _argmax(sign * input, dim, True)
+        found = (input.gather(dim, indices), indices)
+        return result_type([x if keepdim else x.squeeze(dim) for x in found])
+
+    return find
+
+
+rule("max")(_extreme(1, maximum, return_types.max))
+rule("min")(_extreme(-1, minimum, return_types.min))
+
+
+@rule("argsort")
+def _argsort(input: Taylor, dim: int = -1, descending: bool = False, stable: bool = True) -> Tensor:
+    """One stable sort per order, from the highest down."""
+    coeffs = input.coeffs.detach()
+    indices = coeffs[-1].argsort(dim=dim, descending=descending, stable=True)
+    for k in reversed(range(input.order)):
+        keys = coeffs[k].gather(dim, indices)
+        indices = indices.gather(dim, keys.argsort(dim=dim, descending=descending, stable=True))
+    return indices
+
+
+@rule("sort")
+def _sort(input: Taylor, dim: int = -1, descending: bool = False, stable: bool = True) -> Any:
+    indices = _argsort(input, dim, descending)
+    return return_types.sort((input.gather(dim, indices), indices))
+
+
+@rule("topk")
+def _topk(input: Taylor, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> Any:
+    return return_types.topk([x.narrow(dim, 0, k) for x in _sort(input, dim, largest)])

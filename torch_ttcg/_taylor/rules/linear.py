@@ -1,0 +1,127 @@
+"""Linear maps, which act on each coefficient alone. A new one costs a word in these lists."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, fft
+from torch.nn import functional as F
+
+from torch_ttcg._taylor.registry import Rule, no_rule, rule, spellings
+from torch_ttcg._taylor.rules.operands import Operand, all_lifted, constant, first_series, lifted
+from torch_ttcg._taylor.series import Taylor
+
+
+def each_order(function: Callable[..., Any], *coeffs: Tensor) -> Any:
+    """The series, or the series, whose coefficient k is ``function`` of each coefficient k."""
+    result = torch.vmap(function)(*coeffs)
+    return Taylor(result) if isinstance(result, Tensor) else type(result)(map(Taylor, result))
+
+
+def linear_in_first(function: Callable[..., Any]) -> Rule:
+    def apply(input: Operand, *args: Any, **kwargs: Any) -> Any:
+        if any(isinstance(argument, Taylor) for argument in (*args, *kwargs.values())):
+            raise no_rule(f"{function.__name__}, beyond its first argument,")
+        return each_order(lambda x: function(x, *args, **kwargs), input.coeffs)
+
+    return apply
+
+
+def _linear_in_all(function: Callable[..., Any]) -> Rule:
+    """For a function of a list of tensors, which only rearranges their entries."""
+
+    def apply(tensors: Any, *args: Any, **kwargs: Any) -> Taylor:
+        return each_order(lambda *xs: function(xs, *args, **kwargs), *all_lifted(tensors))
+
+    return apply
+
+
+_REARRANGEMENTS = """
+    broadcast_to chunk diag diag_embed diagflat diagonal expand flatten flip fliplr flipud gather
+    index_select masked_select moveaxis movedim narrow permute ravel repeat repeat_interleave roll
+    rot90 select split split_with_sizes squeeze swapaxes swapdims t take_along_dim tensor_split
+    tile tril triu unbind unflatten unfold view_as_complex view_as_real adjoint
+"""
+_SUMS = "cumsum trace sum_to_size deg2rad rad2deg"
+_TRANSFORMS = """
+    fft ifft fft2 ifft2 fftn ifftn rfft irfft rfft2 irfft2 rfftn irfftn hfft ihfft hfft2 ihfft2
+    hfftn ihfftn fftshift ifftshift
+"""
+_LAYERS = """
+    avg_pool1d avg_pool2d avg_pool3d adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d
+    interpolate pixel_shuffle pixel_unshuffle fold unfold grid_sample
+"""
+
+for _function in (
+    *(function for name in (_REARRANGEMENTS + _SUMS).split() for function in spellings(name)),
+    *(getattr(fft, name) for name in _TRANSFORMS.split()),
+    *(getattr(F, name) for name in _LAYERS.split()),
+    torch.linalg.diagonal,
+):
+    rule(_function)(linear_in_first(_function))
+
+for _function in (torch.hstack, torch.vstack, torch.dstack):
+    rule(_function)(_linear_in_all(_function))
+
+rule(torch.column_stack)(
+    lambda tensors: torch.cat([x.reshape(-1, 1) if x.ndim < 2 else x for x in tensors], 1)
+)
+rule("take")(lambda input, index: input.reshape(-1)[index])
+
+
+@rule(torch.block_diag)
+def _block_diag(*tensors: Operand) -> Taylor:
+    blocks = [torch.atleast_2d(tensor) for tensor in tensors]
+    width = sum(block.shape[1] for block in blocks)
+    rows, left = [], 0
+    for block in blocks:
+        rows.append(F.pad(block, (left, width - left - block.shape[1])))
+        left += block.shape[1]
+    return torch.cat(rows)  # type: ignore[return-value]
+
+
+def _keeping_constants(function: Callable[..., Any]) -> Rule:
+    """For a function from several tensors to as many: what was not a series does not become one."""
+
+    def apply(*tensors: Operand, **kwargs: Any) -> Any:
+        tensors = tensors[0] if isinstance(tensors[0], (list, tuple)) else tensors
+        results = each_order(lambda *xs: function(*xs, **kwargs), *all_lifted(tensors))
+        if isinstance(results, Taylor):
+            return results
+        pairs = zip(tensors, results, strict=True)
+        return tuple(y if isinstance(x, Taylor) else constant(y).to(x.dtype) for x, y in pairs)
+
+    return apply
+
+
+for _function in (
+    torch.atleast_1d,
+    torch.atleast_2d,
+    torch.atleast_3d,
+    torch.broadcast_tensors,
+    torch.meshgrid,
+):
+    rule(_function)(_keeping_constants(_function))
+
+
+@rule(F.pad)
+def _pad(input: Operand, pad: Any, mode: str = "constant", value: float | None = None) -> Taylor:
+    padded = each_order(lambda x: F.pad(x, pad, mode), input.coeffs)
+    return padded + F.pad(torch.zeros_like(constant(input)), pad, mode, value) if value else padded
+
+
+@rule("diff")
+def _diff(
+    input: Operand, n: int = 1, dim: int = -1, prepend: Operand = None, append: Operand = None
+) -> Taylor:
+    parts = [part for part in (prepend, input, append) if part is not None]
+    joined = lifted(torch.cat(parts, dim), first_series(*parts))
+    return each_order(lambda x: x.diff(n, dim), joined)
+
+
+@rule(torch.trapezoid, torch.trapz)
+def _trapezoid(y: Operand, x: Operand = None, *, dx: Operand = 1, dim: int = -1) -> Taylor:
+    if x is not None:
+        dx = (x if x.ndim == 1 else x[(None,) * (y.ndim - x.ndim)].movedim(dim, -1)).diff()
+    y = y.movedim(dim, -1)
+    return ((y[..., 1:] + y[..., :-1]) * dx).sum(-1) / 2

@@ -1,0 +1,136 @@
+"""Comparisons, and functions with kinks or jumps.
+
+A series stands for its values at small t > 0: where constant terms tie, the first coefficient that
+differs decides. At a kink the result is therefore the one-sided expansion.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._taylor.kernels import leading
+from torch_ttcg._taylor.registry import rule
+from torch_ttcg._taylor.rules.operands import Operand, broadcast, constant, fixed, paired, rank
+from torch_ttcg._taylor.series import Taylor
+
+
+def _comparison(compare: Callable[[Any, Any], Tensor]) -> Callable[..., Tensor]:
+    def compared(input: Operand, other: Operand) -> Tensor:
+        a, b = (coeffs.detach() for coeffs in paired(input, other))
+        # Equal infinities have no difference, and a NaN compares as it does in torch.
+        return compare(leading(torch.where(a == b, 0, a - b)), 0)
+
+    return compared
+
+
+rule("lt", "less", Tensor.__lt__)(_comparison(operator.lt))
+rule("le", "less_equal", Tensor.__le__)(_comparison(operator.le))
+rule("gt", "greater", Tensor.__gt__)(_comparison(operator.gt))
+rule("ge", "greater_equal", Tensor.__ge__)(_comparison(operator.ge))
+rule("eq", Tensor.__eq__)(_comparison(operator.eq))
+rule("ne", "not_equal", Tensor.__ne__)(_comparison(operator.ne))
+
+
+@rule(torch.where)
+def where(condition: Tensor, input: Operand = None, other: Operand = None) -> Operand:
+    if isinstance(condition, Taylor):
+        raise TypeError("condition must be a boolean tensor, such as X > 0; got a Taylor")
+    if not (isinstance(input, Taylor) or isinstance(other, Taylor)):
+        return torch.where(condition, input, other)
+    return Taylor(torch.where(condition, *paired(input, other, rank(condition))))
+
+
+rule(Tensor.where)(lambda input, condition, other: where(condition, input, other))
+rule("masked_fill")(lambda input, mask, value: where(mask, value, input))
+
+
+@rule("relu")
+def relu(input: Taylor) -> Taylor:
+    return Taylor(input.coeffs.masked_fill(leading(input.coeffs) <= 0, 0))
+
+
+@rule("abs", "absolute")
+def _abs(input: Operand) -> Taylor:
+    if input.is_complex():
+        return torch.linalg.vector_norm(torch.view_as_real(input.resolve_conj()), dim=-1)
+    return input * leading(input.coeffs).sign()
+
+
+@rule("sign", "sgn")
+def _sign(input: Operand) -> Taylor:
+    if input.is_complex():
+        return input / where(input == 0, 1, _abs(input))
+    return _step(input, leading(input.coeffs).sign())
+
+
+@rule("angle")
+def _angle(input: Operand) -> Taylor:
+    if input.is_complex():
+        return input.imag.atan2(input.real)
+    return _step(input, leading(input.coeffs).angle())
+
+
+def _step(x: Taylor, value: Tensor) -> Taylor:
+    """A piecewise constant function of x, whose gradient is zero rather than missing."""
+    return Taylor((constant(x).sign() * 0 + value)[None], x.order)
+
+
+@rule("floor")
+def _floor(input: Taylor) -> Taylor:
+    value = fixed(input).floor()
+    return _step(input, torch.where(input < value, value - 1, value))
+
+
+@rule("round")
+def _round(input: Taylor) -> Taylor:
+    value = fixed(input).round()
+    rest = input - value
+    return _step(input, value + (rest > 0.5).to(value.dtype) - (rest < -0.5).to(value.dtype))
+
+
+rule("ceil")(lambda input: -_floor(-input))
+rule("trunc", "fix")(lambda input: _floor(_abs(input)) * leading(input.coeffs).sign())
+rule("frac")(lambda input: input - input.trunc())
+
+
+@rule("remainder", Tensor.__mod__)
+def _remainder(input: Operand, other: Operand) -> Taylor:
+    a, b = map(Taylor, broadcast(input, other))
+    rest = a - b * torch.div(fixed(a), fixed(b), rounding_mode="floor")
+    rest = rest + (torch.remainder(fixed(a), fixed(b)) - fixed(rest))  # torch's has no rounding.
+    return where(rest * fixed(b).sign() < 0, rest + b, rest)
+
+
+@rule("fmod")
+def _fmod(input: Operand, other: Operand) -> Taylor:
+    a, b = map(Taylor, broadcast(input, other))
+    return _remainder(_abs(a), _abs(b)) * leading(a.coeffs).sign()
+
+
+def _is_nan(x: Operand) -> Any:
+    return constant(x) != constant(x)
+
+
+@rule("maximum")
+def maximum(input: Operand, other: Operand) -> Operand:
+    return where((input >= other) | _is_nan(input), input, other)
+
+
+@rule("minimum")
+def minimum(input: Operand, other: Operand) -> Operand:
+    return where((input <= other) | _is_nan(input), input, other)
+
+
+@rule("clamp", "clip")
+def clamp(input: Operand, min: Operand = None, max: Operand = None) -> Taylor:
+    if min is None and max is None:
+        raise ValueError("clamp needs min or max")
+    input = input if min is None else maximum(input, min)
+    return input if max is None else minimum(input, max)
+
+
+rule("clamp_min")(lambda input, min: maximum(input, min))
+rule("clamp_max")(lambda input, max: minimum(input, max))
