@@ -1,1 +1,9 @@
-"""``torch.linalg`` on series. Importing this package registers its rules."""
+"""``torch.linalg`` on series. Importing this package registers its rules.
+
+Each module factors the constant term once with torch, and finds the higher coefficients by a
+recurrence. ``rules`` gives them torch's signatures.
+"""
+
+from torch_ttcg._taylor.linalg import rules
+
+__all__ = ["rules"]

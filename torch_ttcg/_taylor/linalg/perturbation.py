@@ -1,0 +1,127 @@
+"""Eigenvalues and eigenvectors of a Hermitian series B whose constant term is diagonal.
+
+With B U = U L and U_0 = I, order k reads
+
+    U_k L_0 - L_0 U_k + L_k = C = sum of B_j U_(k-j) over 0 < j <= k
+                                  - sum of U_j L_(k-j) over 0 < j < k.
+
+Between different eigenvalues that gives U_k, and between equal ones it gives L_k. There U_k is
+free; we take U^H dU/dt = 0 on those entries, which keeps U unitary and turns no phase needlessly.
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._taylor.linalg.matrices import identity, resolution
+from torch_ttcg._taylor.series import Taylor
+
+
+def coincident(values: Tensor, tolerance: Tensor | float) -> Tensor:
+    """Which pairs of sorted values are linked by a chain of gaps that are within the tolerance."""
+    gaps = values.diff(prepend=values[..., :1]).abs()
+    cluster = (gaps > tolerance).cumsum(-1)
+    return cluster.unsqueeze(-1) == cluster.unsqueeze(-2)
+
+
+def coincident_to_rounding(values: Tensor, matrix: Tensor) -> Tensor:
+    """``coincident``, for the computed eigenvalues or singular values of a matrix of this size."""
+    values = values.detach()
+    largest = torch.maximum(values[..., :1].abs(), values[..., -1:].abs())
+    return coincident(values, resolution(matrix) * largest)
+
+
+def with_repeats(equal: Tensor) -> list[int]:
+    """The matrices of a batch that have a repeated value."""
+    return equal.diagonal(1, -2, -1).any(-1).nonzero().flatten().tolist()
+
+
+def _gaps(values: Tensor, equal: Tensor) -> Tensor:
+    return (values.unsqueeze(-2) - values.unsqueeze(-1)).masked_fill_(equal, 1)
+
+
+def lift_distinct(B: Tensor, values: Tensor, equal: Tensor) -> tuple[Tensor, Tensor]:
+    """The diagonal of L, and U, for a batch. Matrices with a repeated value get no valid result."""
+    U, L = B.clone(memory_format=torch.contiguous_format), values.new_empty(B.shape[:-1])
+    U[0], L[0] = identity(B.shape[-1], B), values
+    gaps = _gaps(values, equal)
+    b, u, columns = B.unbind(), U.unbind(), L.unsqueeze(-2).unbind()
+    for k in range(1, len(B)):
+        C = u[k]
+        for j in range(1, k):
+            C.baddbmm_(b[j], u[k - j]).addcmul_(u[j], columns[k - j], value=-1)
+        on_diagonal = C.diagonal(0, -2, -1)
+        L[k] = on_diagonal.real
+        C /= gaps
+        on_diagonal.zero_()
+        for j in range(1, k):
+            on_diagonal.sub_(torch.linalg.vecdot(u[k - j], u[j], dim=-2), alpha=j / k)
+    return L, U
+
+
+def _block_diagonalise(B: Tensor, values: Tensor, equal: Tensor) -> tuple[Tensor, Tensor]:
+    """L and U of one matrix, where L has a full block for each repeated value."""
+    U, L = torch.zeros_like(B), B.clone()
+    U[0] = identity(B.shape[-1], B)
+    if equal.all():
+        return L, U
+    gaps = _gaps(values, equal)
+    for k in range(1, len(B)):
+        C = (B[1 : k + 1] @ U[:k].flip(0)).sum(0) - (U[1:k] @ L[1:k].flip(0)).sum(0)
+        weights = torch.arange(1, k, dtype=values.dtype, device=B.device)[:, None, None] / k
+        turn = (U[1:k].flip(0).mH @ (weights * U[1:k])).sum(0)
+        L[k] = torch.where(equal, (C + C.mH) / 2, 0)
+        U[k] = torch.where(equal, -turn, C / gaps)
+    return L, U
+
+
+def _norms(series: Tensor) -> Tensor:
+    """A cheap stand-in for each coefficient's spectral norm, which squares nothing."""
+    return series.abs().sum(-1).amax(-1).cpu().double()
+
+
+def rounding_errors(A: Tensor) -> Tensor:
+    """How much of each coefficient of one matrix may be rounding.
+
+    A coefficient far below those on both sides has probably cancelled, so it is given the error of
+    their geometric interpolant. Like the eigenvectors, that is indifferent to the unit of t.
+    """
+    norms = _norms(A).tolist()
+    sizes = norms.copy()
+    for i, k, j in itertools.combinations(range(len(norms)), 3):
+        share = (k - i) / (j - i)
+        sizes[k] = max(sizes[k], norms[i] ** (1 - share) * norms[j] ** share)
+    return resolution(A) * torch.tensor(sizes, dtype=torch.float64)
+
+
+def lift_repeated(
+    B: Tensor, values: Tensor, equal: Tensor, errors: Tensor, terms: int
+) -> tuple[Tensor, Tensor]:
+    """The first ``terms`` coefficients of the diagonal of L, and of U, for one matrix.
+
+    The block of a repeated value is that value plus t M(t), so the eigenvectors of the series M
+    finish the job. Each such step uses up one coefficient of B, and the steps end when only
+    ``terms`` are left. ``errors`` bounds the rounding in the coefficients that can split a value.
+    """
+    blocks, U = _block_diagonalise(B, values, equal)
+    L, U = blocks[:terms].diagonal(0, -2, -1).real.clone(), U[:terms]
+    L[0] = values
+    start = 0
+    while start < len(values) and len(B) > terms:
+        block = slice(start, start + int(equal[start].sum()))
+        start = block.stop
+        if block.stop - block.start == 1:
+            continue
+        # To first order, an error E in B moves the block by U^H E U.
+        growth = Taylor(_norms(U[: len(errors), :, block].mT))
+        block_errors = (growth * Taylor(errors) * growth).coeffs[1:]
+        M = blocks[1:, block, block]
+        slopes, basis = torch.linalg.eigh(M[0])
+        still_equal = coincident(slopes, block_errors[0].item())
+        if still_equal.all():
+            basis = identity(len(slopes), B)
+        inner, W = lift_repeated(basis.mH @ M @ basis, slopes, still_equal, block_errors, terms)
+        L[1:, block] = inner[:-1]
+        U[:, :, block] = (Taylor(U[:, :, block]) @ Taylor(basis @ W)).coeffs
+    return L, U
