@@ -32,31 +32,41 @@ def coincident_to_rounding(values: Tensor, matrix: Tensor) -> Tensor:
     return coincident(values, resolution(matrix) * largest)
 
 
-def with_repeats(equal: Tensor) -> list[int]:
-    """The matrices of a batch that have a repeated value."""
-    return equal.diagonal(1, -2, -1).any(-1).nonzero().flatten().tolist()
+def with_repeats(equal: Tensor, batch: int) -> list[tuple[int, int]]:
+    """The matrices that have a repeated value, each with the index of its constant term."""
+    points = equal.diagonal(1, -2, -1).any(-1).nonzero().flatten().tolist()
+    if len(equal) == batch:
+        return [(i, i) for i in points]
+    return [(i, 0) for i in range(batch)] if points else []
 
 
 def _gaps(values: Tensor, equal: Tensor) -> Tensor:
     return (values.unsqueeze(-2) - values.unsqueeze(-1)).masked_fill_(equal, 1)
 
 
-def lift_distinct(B: Tensor, values: Tensor, equal: Tensor) -> tuple[Tensor, Tensor]:
-    """The diagonal of L, and U, for a batch. Matrices with a repeated value get no valid result."""
-    U, L = B.clone(memory_format=torch.contiguous_format), values.new_empty(B.shape[:-1])
-    U[0], L[0] = identity(B.shape[-1], B), values
+def lift_distinct(higher: Tensor, values: Tensor, equal: Tensor) -> tuple[Tensor, Tensor]:
+    """The diagonal of L, and U, for a batch, from B_1 onwards. The batch may share its ``values``.
+
+    Matrices with a repeated value get no valid result.
+    """
+    U = torch.cat([identity(higher.shape[-1], higher).expand_as(higher[:1]), higher])
+    L = values.new_empty(U.shape[:-1])
+    L[0] = values
     gaps = _gaps(values, equal)
-    b, u, columns = B.unbind(), U.unbind(), L.unsqueeze(-2).unbind()
-    for k in range(1, len(B)):
+    b, u, columns = higher.unbind(), U.unbind(), L.unsqueeze(-2).unbind()
+    for k in range(1, len(U)):
         C = u[k]
         for j in range(1, k):
-            C.baddbmm_(b[j], u[k - j]).addcmul_(u[j], columns[k - j], value=-1)
+            C.baddbmm_(b[j - 1], u[k - j]).addcmul_(u[j], columns[k - j], value=-1)
         on_diagonal = C.diagonal(0, -2, -1)
         L[k] = on_diagonal.real
         C /= gaps
         on_diagonal.zero_()
-        for j in range(1, k):
-            on_diagonal.sub_(torch.linalg.vecdot(u[k - j], u[j], dim=-2), alpha=j / k)
+        for j in range(1, k // 2 + 1):
+            overlap = torch.linalg.vecdot(u[k - j], u[j], dim=-2)
+            on_diagonal.sub_(overlap, alpha=j / k)
+            if 2 * j < k:
+                on_diagonal.sub_(overlap.conj(), alpha=(k - j) / k)
     return L, U
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_ttcg._ops import series_qr
 from torch_ttcg._taylor.linalg.function import SeriesFunction, or_zeros
 from torch_ttcg._taylor.linalg.matrices import (
     batch_axes_of,
@@ -31,7 +32,7 @@ def _inverse_of_full_rank(R: Tensor, tolerance: float) -> Tensor:
     return inverse
 
 
-def _lift(A: Tensor, Q_0: Tensor, R_0: Tensor) -> tuple[Tensor, Tensor]:
+def lift(A: Tensor, Q_0: Tensor, R_0: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
     """With A R_0^-1 = Q T, the factor T is upper triangular and starts at I. At order k,
 
         Q_k + Q_0 T_k = F = A_k R_0^-1 - sum of Q_j T_(k-j),  over 0 < j < k,
@@ -40,7 +41,7 @@ def _lift(A: Tensor, Q_0: Tensor, R_0: Tensor) -> tuple[Tensor, Tensor]:
     The work is on transposes, whose long rows suit the matrix products.
     """
     terms, batch, m, n = A.shape
-    inverse = _inverse_of_full_rank(R_0, resolution(A)).mT.expand(batch, n, n)
+    inverse = inverse.mT.expand(batch, n, n)
     half = upper_half(n, A).mT
     Qt, Tt = A.new_empty(terms, batch, n, m), A.new_empty(terms, batch, n, n)
     At, q, t, q_adjoint = A.mT.unbind(), Qt.unbind(), Tt.unbind(), Qt.mH.unbind()
@@ -64,7 +65,10 @@ class TallQR(SeriesFunction):
         if len(A) == 1 or not A.numel():
             return tuple(torch.linalg.qr(A))
         flat = one_batch_axis(A)
-        return batch_axes_of(A, *_lift(flat, *torch.linalg.qr(without_copies(flat[0]))))
+        Q_0, R_0 = torch.linalg.qr(without_copies(flat[0]))
+        inverse = _inverse_of_full_rank(R_0, resolution(A))
+        recurrence = series_qr.lift if series_qr.suits(flat) else lift
+        return batch_axes_of(A, *recurrence(flat, Q_0, R_0, inverse))
 
     @staticmethod
     def pushforward(Q: Taylor, R: Taylor, dA: Taylor) -> tuple[Taylor, Taylor]:

@@ -71,17 +71,17 @@ class Eigh(SeriesFunction):
         _check_finite("eigh", A)
         flat, order = one_batch_axis(A), len(A) - 1
         values, Q_0 = torch.linalg.eigh(without_copies(flat[0]))
-        values = values.expand(flat.shape[1:-1])
         equal = perturbation.coincident_to_rounding(values, A)
-        B = torch.cat([torch.diag_embed(values)[None], Q_0.mH @ flat[1:] @ Q_0])
-        L, U = perturbation.lift_distinct(B, values, equal)
-        for i in perturbation.with_repeats(equal):
+        higher = Q_0.mH @ (flat[1:] @ Q_0.squeeze(0))
+        L, U = perturbation.lift_distinct(higher, values, equal)
+        for i, point in perturbation.with_repeats(equal, flat.shape[1]):
+            B = torch.cat([values[point].diag()[None], higher[:, i]])
             # Eigenvalues that part at order d need B up to order + d for their vectors.
             L[:, i], U[:, i] = perturbation.lift_repeated(
-                polynomial.resize(B[:, i], 2 * order),
-                values[i],
-                equal[i],
-                perturbation.rounding_errors(B[:, i]),
+                polynomial.resize(B, 2 * order),
+                values[point],
+                equal[point],
+                perturbation.rounding_errors(B),
                 len(A),
             )
         return batch_axes_of(A, L, Q_0 @ U)
@@ -147,8 +147,8 @@ class TallSVD(SeriesFunction):
         equal = perturbation.coincident_to_rounding(values, A)
         rotated = flat @ Vh_0.mH
         W, H = _polar(rotated, U_0, values)
-        S, Z = perturbation.lift_distinct(H, values, equal)
-        for i in perturbation.with_repeats(equal):
+        S, Z = perturbation.lift_distinct(H[1:], values, equal)
+        for i, _ in perturbation.with_repeats(equal, flat.shape[1]):
             errors = perturbation.rounding_errors(torch.cat([rotated[:, i], H[:, i]], -2))
             _, longer = _polar(polynomial.resize(rotated[:, i], 2 * order), U_0[i], values[i])
             # Eigenvalues ascend, and singular values descend.
