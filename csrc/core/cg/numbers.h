@@ -1,0 +1,60 @@
+// Scalar helpers of the solver.
+#pragma once
+
+#include <cfloat>
+#include <cmath>
+#include <cstring>
+
+#include "core/config.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+template <class Real>
+struct Limits {
+  static constexpr bool kDouble = sizeof(Real) == sizeof(double);
+  static constexpr double epsilon = kDouble ? DBL_EPSILON : FLT_EPSILON;
+  static constexpr int max_exponent = (kDouble ? DBL_MAX_EXP : FLT_MAX_EXP) - 2;
+  static constexpr double root_of_max = kDouble ? 1e150 : 1e18;
+  // More asymmetry than rounding, or a finite-difference step, explains.
+  static constexpr double slight_asymmetry = kDouble ? 1e-5 : 3e-4;
+};
+
+// Zero for a finite value and NaN for any other, so that a sum can carry the answer.
+template <class Value>
+TTCG_INLINE Value poison(Value value) {
+  return value - value;
+}
+
+TTCG_INLINE bool is_finite(double value) { return poison(value) == 0; }
+
+TTCG_INLINE double magnitude(double value) { return fabs(value); }
+TTCG_INLINE float magnitude(float value) { return fabsf(value); }
+
+// floor(log2 |value|), limited to what Real can hold.
+template <class Real>
+TTCG_INLINE int exponent_of(double value) {
+  std::uint64_t bits;
+  memcpy(&bits, &value, sizeof bits);
+  const int exponent = int(bits >> 52 & 0x7ff) - 1023;
+  return greater(-Limits<Real>::max_exponent, lesser(exponent, +Limits<Real>::max_exponent));
+}
+
+TTCG_INLINE double power_of_two(int exponent) {
+  const std::uint64_t bits = std::uint64_t(greater(-1022, lesser(exponent, 1023)) + 1023) << 52;
+  double value;
+  memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
+// Entry `row` of a fixed pseudo-random vector, of magnitude 0.5 to 1.5.
+TTCG_INLINE double noise(Index row, int seed) {
+  std::uint64_t bits = std::uint64_t(2 * row + seed + 1) * 0x9e3779b97f4a7c15u;
+  bits = (bits ^ bits >> 31) * 0xd6e8feb86659fd93u;
+  bits ^= bits >> 29;
+  const double size = 0.5 + double(int(bits >> 8 & 0xffff)) / 65536;
+  return bits & 1 ? size : -size;
+}
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg
