@@ -1,36 +1,12 @@
 // The recurrences of series_call.h, for one element or for one vector register of elements.
 #pragma once
 
+#include "core/complex.h"
 #include "core/series_call.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
 namespace series {
-
-// Part is a real number, or a register of them.
-template <class Part>
-struct Complex {
-  Part re, im;
-
-  friend TTCG_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
-  friend TTCG_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
-  friend TTCG_INLINE Complex operator*(Complex a, Complex b) {
-    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-  }
-  template <class Real>
-  friend TTCG_INLINE Complex operator*(Complex a, Real b) {
-    return {a.re * b, a.im * b};
-  }
-  // b is scaled first, so that its square neither overflows nor underflows.
-  friend TTCG_INLINE Complex operator/(Complex a, Complex b) {
-    const Part x = b.re < 0 ? -b.re : b.re, y = b.im < 0 ? -b.im : b.im;
-    const Part scale = x < y ? y : x;
-    const Complex unit{b.re / scale, -b.im / scale};
-    const Complex top = a * unit;
-    const Part bottom = b.re * unit.re - b.im * unit.im;
-    return {top.re / bottom, top.im / bottom};
-  }
-};
 
 template <class Part>
 TTCG_INLINE Part unless_zero(Part value, Part otherwise) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstring>
+#include <utility>
 
 #include "core/config.h"
 
@@ -53,6 +54,44 @@ TTCG_INLINE Real total(typename VectorOf<Real, Bytes>::type value) {
     std::memcpy(halves, &value, Bytes);
     return total<Real, Bytes / 2>(halves[0] + halves[1]);
   }
+}
+
+// Entry i of the result is entry (Scale i + Offset) xor Flip of a followed by b.
+template <class Real, int Scale, int Offset, int Flip, std::size_t... Lane>
+TTCG_INLINE Pack<Real> shuffle(Pack<Real> a, Pack<Real> b, std::index_sequence<Lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, ((Scale * Lane + Offset) ^ Flip)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){((Scale * Lane + Offset) ^ Flip)...});
+#endif
+}
+
+// The totals of `Count` registers, side by side in one. Far cheaper than one `total` each.
+template <class Real, int Count = kWidth<Real>>
+TTCG_INLINE Pack<Real> totals(const Pack<Real>* values) {
+  if constexpr (Count == 1) {
+    return values[0];
+  } else {
+    constexpr auto lanes = std::make_index_sequence<kWidth<Real>>{};
+    const Pack<Real> a = totals<Real, Count / 2>(values);
+    const Pack<Real> b = totals<Real, Count / 2>(values + Count / 2);
+    return shuffle<Real, 2, 0, 0>(a, b, lanes) + shuffle<Real, 2, 1, 0>(a, b, lanes);
+  }
+}
+
+// (1, -1, 1, -1, ...): multiplying alternating real and imaginary parts by it conjugates them.
+template <class Real>
+TTCG_INLINE Pack<Real> alternating_signs() {
+  Pack<Real> signs{};
+  for (int lane = 0; lane < kWidth<Real>; ++lane) signs[lane] = lane % 2 ? -1 : 1;
+  return signs;
+}
+
+// i times complex numbers whose real and imaginary parts alternate.
+template <class Real>
+TTCG_INLINE Pack<Real> rotate(Pack<Real> value) {
+  constexpr auto lanes = std::make_index_sequence<kWidth<Real>>{};
+  return shuffle<Real, 1, 0, 1>(value, value, lanes) * -alternating_signs<Real>();
 }
 
 }  // namespace TTCG_TARGET

@@ -28,7 +28,7 @@ struct RealLanes {
 template <class R>
 struct ComplexLanes {
   using Real = R;
-  using Value = series::Complex<Pack<Real>>;
+  using Value = Complex<Pack<Real>>;
 
   static TTCG_INLINE Value read(const void* array, Index at) {
     return split(static_cast<const Real*>(array) + 2 * at, std::make_index_sequence<kWidth<R>>{});

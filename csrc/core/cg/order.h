@@ -15,7 +15,8 @@ struct FormRhs : Phase<> {
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     if (order >= w.problem.rhs_terms) {
-      span.each([&](auto at, auto*) { at.store(w.c, has_products ? at.zero() - at[w.q] : at.zero()); });
+      span.each(
+          [&](auto at, auto*) { at.store(w.c, has_products ? at.zero() - at[w.q] : at.zero()); });
       return;
     }
     span.entries([&](const System& s, Index row, Index index) {

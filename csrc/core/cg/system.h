@@ -17,7 +17,8 @@ struct OrderRecord {
 };
 
 // Vectors are scaled by powers of two, so that no dot product overflows or underflows: residuals
-// are about `unit`, the root of A0's size, and solutions about 1 / unit. Norms are relative to that.
+// are about `unit`, the root of A0's size, and solutions about 1 / unit. Norms are relative to
+// that.
 struct System {
   Index slot;    // its place in the team
   Index matrix;  // its batch entry

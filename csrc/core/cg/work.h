@@ -25,14 +25,14 @@ struct Work {
   System* systems;
   OrderRecord* records;
 
-  Real* x;  // the solution's coefficients
-  Real* c;  // the current order's right-hand side
-  Real* weights;                // the diagonal preconditioner
-  Real *r, *z, *p, *q, *d;      // residual, M r, direction, A p, and the run's update of x
-  Real* first_z;                // `ttcg` with a callback: z at the last restart
-  Real *directions, *images;    // `recycle`: every p and its q
-  Real* factors;                // per system: multipliers of stored or series vectors
-  double* memory;               // per system: inverse curvatures, or the series rho
+  Real* x;                    // the solution's coefficients
+  Real* c;                    // the current order's right-hand side
+  Real* weights;              // the diagonal preconditioner
+  Real *r, *z, *p, *q, *d;    // residual, M r, direction, A p, and the run's update of x
+  Real* first_z;              // `ttcg` with a callback: z at the last restart
+  Real *directions, *images;  // `recycle`: every p and its q
+  Real* factors;              // per system: multipliers of stored or series vectors
+  double* memory;             // per system: inverse curvatures, or the series rho
 
   TTCG_HD Work(const Problem& problem, Index slots, Index row_multiple)
       : problem(problem),

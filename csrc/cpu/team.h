@@ -1,0 +1,185 @@
+// The CPU's team (core/cg/phase.h): one thread or several, on separate or interleaved systems.
+#pragma once
+
+#include "cpu/interrupt.h"
+#include "cpu/operators.h"
+#include "cpu/span.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+template <class R, bool Interleaved>
+class CpuTeam {
+ public:
+  using Real = R;
+  static constexpr bool interleaved = Interleaved;
+  static constexpr int poll_interval = 1;
+
+  Work<Real> work;
+
+  CpuTeam(const CpuCall& call, const Plan& plan, Interrupt& interrupt)
+      : work(call.problem, plan.slots, Interleaved ? 1 : kWidth<Real>),
+        call_(call),
+        interrupt_(interrupt),
+        threads_(plan.threads_per_team),
+        parts_(Interleaved || plan.slots < 4 * Index(threads_) ? threads_ : 1),
+        cost_(plan.cost * plan.slots),
+        room_(round_up(greater(work.most_sums(), kLanes * 4), 16)),
+        sums_(blocks() * parts_ * room_) {
+    Arena arena{nullptr, 0};
+    work.carve(arena);
+    if (!call.hooks) memory_ = Buffer<char>(arena.used);
+    arena = {call.hooks ? static_cast<char*>(call.hooks->allocate(arena.used)) : memory_.get(), 0};
+    work.carve(arena);
+    if (is_complex(call.problem.dtype)) {
+      operators_ = std::make_unique<OperatorsOf<Real, true>>(call, plan, work, parts_);
+    } else {
+      operators_ = std::make_unique<OperatorsOf<Real, false>>(call, plan, work, parts_);
+    }
+  }
+
+  void take(Range units) {
+    work.first = units.begin;
+    work.count = units.end - units.begin;
+    if constexpr (Interleaved) {
+      // Idle lanes compute too, and must not meet slow subnormal numbers.
+      if (work.count == kLanes) return;
+      std::fill(work.systems, work.systems + kLanes, System{});
+      std::fill(reinterpret_cast<char*>(work.p), reinterpret_cast<char*>(work.records), 0);
+    } else if (call_.hooks) {
+      // The caller sees the vectors of systems that have nothing to do, too.
+      std::fill(work.p, work.directions, Real(0));
+    } else {
+      for (Index vector = 0; vector < work.slots * work.terms; ++vector) {
+        for (Index row = work.length; row < work.rows; ++row) {
+          work.q[vector * work.rows + row] = work.z[vector * work.rows + row] = 0;
+        }
+      }
+    }
+  }
+
+  template <class Phase>
+  TTCG_INLINE void run(const Phase& phase) {
+    if (threads_ > 1 || blocks() > 1 || call_.distributed) return run_shared(phase);
+    if (sweep(phase, 0, {0, work.rows}, sums_.get())) finish(phase, 0, sums_.get());
+  }
+
+  template <class Phase>
+  void update(const Phase& phase) {
+    for (Index slot = 0; slot < work.count; ++slot) phase.finish(work, work.systems[slot], nullptr);
+  }
+
+  TTCG_INLINE bool any(bool System::* flag) const {
+    for (Index slot = 0; slot < work.count; ++slot) {
+      if (work.systems[slot].*flag) return true;
+    }
+    return false;
+  }
+
+  TTCG_INLINE bool maybe(bool System::* flag) const { return any(flag); }
+
+  bool has_term(int term) const { return call_.matrices[term].format != Matrix::zero; }
+  bool diagonal(Real* out) { return operators_->diagonal(out); }
+  void multiply_symmetric(const Real* in, Real* out) { operators_->multiply_symmetric(in, out); }
+  void precondition(const Real* in, Real* out) { operators_->precondition(in, out); }
+  Action observe(int order) { return call_.hooks->observe(order); }
+
+  void multiply(int term, const Real* in, Real* out, int vectors, bool add) {
+    operators_->multiply(term, in, out, vectors, add);
+    checkpoint();
+  }
+
+  void checkpoint() {
+    constexpr Index kWorkBetweenPolls = 1 << 20;
+    if ((unpolled_ += cost_) < kWorkBetweenPolls) return;
+    unpolled_ = 0;
+    interrupt_.poll();
+  }
+
+ private:
+  static constexpr int kLanes = Interleaved ? kWidth<Real> : 1;
+
+  // A block is a system, or all the interleaved ones.
+  Index blocks() const { return Interleaved ? 1 : work.slots; }
+
+  template <class Phase>
+  TTCG_INLINE bool wanted(const Phase& phase, Index block, int lane) const {
+    return (!Interleaved || lane < work.count) && phase.wants(work.systems[block + lane]);
+  }
+
+  // Returns whether any system of the block wants the phase.
+  template <class Phase>
+  __attribute__((flatten, noinline)) bool sweep(const Phase& phase, Index block, Range rows,
+                                                double* sums) const {
+    Span<Real, Interleaved, Phase::kSums> span{
+        work.systems + block, block * work.rows, rows, {}, sums};
+    bool found = false;
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const bool wants = wanted(phase, block, lane);
+      if constexpr (Interleaved) span.wanted[lane] = -wants;
+      found |= wants;
+    }
+    if (!found) return false;
+    const int count = kLanes * phase.sums(work.systems[block]);
+    for (int first = 0; first < count; first += 16) std::memset(sums + first, 0, 16 * sizeof *sums);
+    phase.sweep(work, span);
+    return true;
+  }
+
+  template <class Phase>
+  TTCG_INLINE void finish(const Phase& phase, Index block, const double* sums) {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (!wanted(phase, block, lane)) continue;
+      phase.finish(work, work.systems[block + lane], sums + lane * Phase::kSums);
+    }
+  }
+
+  template <class Phase>
+  __attribute__((noinline)) void run_shared(const Phase& phase) {
+    parallel_for(blocks() * parts_, threads_, [&](Index task) {
+      const Range rows = share(work.rows, task % parts_, parts_, 16);
+      sweep(phase, task / parts_, rows, sums_.get() + task * room_);
+    });
+    counts_.assign(blocks(), 0);
+    for (Index block = 0; block < blocks(); ++block) {
+      if (!Interleaved && !wanted(phase, block, 0)) continue;
+      counts_[block] = kLanes * phase.sums(work.systems[block]);
+    }
+    add_up_shares();
+    for (Index block = 0; block < blocks(); ++block) finish(phase, block, sums_of(block));
+  }
+
+  double* sums_of(Index block) const { return sums_.get() + block * parts_ * room_; }
+
+  // In a fixed order, so that the result does not depend on timing.
+  void add_up_shares() {
+    message_.clear();
+    for (Index block = 0; block < blocks(); ++block) {
+      double* sums = sums_of(block);
+      for (int part = 1; part < parts_; ++part) {
+        for (int i = 0; i < counts_[block]; ++i) sums[i] += sums[part * room_ + i];
+      }
+      if (call_.distributed) message_.insert(message_.end(), sums, sums + counts_[block]);
+    }
+    if (message_.empty()) return;
+    call_.hooks->reduce(message_.data(), message_.size());
+    const double* reduced = message_.data();
+    for (Index block = 0; block < blocks(); reduced += counts_[block++]) {
+      std::copy_n(reduced, counts_[block], sums_of(block));
+    }
+  }
+
+  const CpuCall& call_;
+  Interrupt& interrupt_;
+  const int threads_, parts_;  // each block's rows are split into `parts_` shares
+  const Index cost_, room_;    // `room_` sums per share
+  Index unpolled_ = 0;
+  Buffer<double> sums_;
+  Buffer<char> memory_;
+  std::vector<int> counts_;
+  std::vector<double> message_;
+  std::unique_ptr<Operators<Real>> operators_;
+};
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg
