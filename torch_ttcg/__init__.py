@@ -1,1 +1,29 @@
 """Conjugate gradients in truncated Taylor arithmetic, for PyTorch."""
+
+from torch_ttcg import callbacks
+from torch_ttcg._callback import Action, State
+from torch_ttcg._operators.csr import CSR
+from torch_ttcg._operators.matrix_free import MatrixFree
+from torch_ttcg._solve import solve, solve_ex, taylor_solve, taylor_solve_ex
+from torch_ttcg._status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Info, Status
+from torch_ttcg._taylor import Taylor, sobolev_norm, taylor_norm
+
+__all__ = [
+    "CSR",
+    "AccuracyWarning",
+    "Action",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Info",
+    "MatrixFree",
+    "State",
+    "Status",
+    "Taylor",
+    "callbacks",
+    "sobolev_norm",
+    "solve",
+    "solve_ex",
+    "taylor_norm",
+    "taylor_solve",
+    "taylor_solve_ex",
+]

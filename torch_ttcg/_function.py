@@ -1,6 +1,6 @@
 """The base of our autograd Functions: right under every nesting of transforms, and cheap.
 
-This file holds every use of torch's private autograd interfaces. tests/test_function.py pins them.
+It leans on some private interfaces of torch, which tests/test_function.py pins.
 """
 
 import functools
@@ -30,18 +30,25 @@ def transformed() -> bool:
 class Function(torch.autograd.Function):
     """A Function in the ``setup_context`` style with a ``vmap`` rule. Run it with ``call``."""
 
+    @staticmethod
+    def is_needed(args: tuple[Any, ...]) -> bool:
+        """Whether autograd or a transform may follow any of these arguments."""
+        recording = torch.is_grad_enabled()
+        return transformed() or any(
+            isinstance(argument, Tensor)
+            and ((recording and argument.requires_grad) or _is_legacy_batched(argument))
+            for argument in args
+        )
+
     @classmethod
     def call(cls, *args: Any) -> Any:
         """``apply``, less its cost where nothing is differentiated."""
-        recorded = False
+        if not cls.is_needed(args):
+            return cls.forward(*args)
         for argument in args:
-            if isinstance(argument, Tensor):
-                if _is_legacy_batched(argument):
-                    return cls._call_unbatched(argument, args)
-                recorded = recorded or argument.requires_grad
-        if (recorded and torch.is_grad_enabled()) or transformed():
-            return cls.apply(*args)
-        return cls.forward(*args)
+            if isinstance(argument, Tensor) and _is_legacy_batched(argument):
+                return cls._call_unbatched(argument, args)
+        return cls.apply(*args)
 
     @classmethod
     def _call_unbatched(cls, batched: Tensor, args: tuple[Any, ...]) -> Any:

@@ -1,0 +1,193 @@
+"""The solve as an autograd Function. It differentiates the equation, never the iterations.
+
+With * the truncated convolution, A * x = b gives the tangent
+
+    A * dx = db - dA * x,
+
+another Taylor solve. As a matrix on the stacked coefficients, "A *" is block lower triangular with
+constant diagonals, so its adjoint is the same thing with A_l^H, on the reversed order axis. With y
+the solution of that for the cotangent of x,
+
+    grad b_k = y_k,    grad A_l = -sum over k >= l of y_k x_(k-l)^H.
+
+Both rules call the solve again, so they nest to any depth. Only the inputs and x are saved.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._callback import Watch
+from torch_ttcg._engine import solve as engine
+from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._folding import mapped_first, orders_to_columns
+from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule
+from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
+from torch_ttcg._ops.iterate import Stored
+
+_T = TypeVar("_T")
+Series = Sequence[Coefficient | None]
+Outputs = tuple[Tensor, Tensor, Tensor, Tensor]  # x, report, residual and choice: see the engine
+
+
+@dataclasses.dataclass
+class Settings:
+    """All of a solve but its tensors."""
+
+    options: Options
+    preconditioner: Coefficient | None = None  # a callable one
+    callback: Callable[..., Any] | None = None
+    kept: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def for_derivative(self, stage: str) -> "Settings":
+        options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
+        return Settings(options, self.preconditioner, None, self.kept)
+
+
+def solve_series(
+    A: Series, b: Tensor, x0: Tensor | None, snapshot: Snapshot, settings: Settings
+) -> Outputs:
+    """Solve for ``b`` of shape ``(terms, *batch, n, k)``, whose batch shape is the result's."""
+    tensors = [tensor for matrix in A if matrix is not None for tensor in matrix.tensors]
+    if not Solve.is_needed((b, *tensors)):
+        return _run(A, b, x0, snapshot, settings)
+    layout = _Layout(A, len(snapshot.built), settings)
+    return Solve.call(layout, b, x0, snapshot.diagonal, *snapshot.built, *tensors)
+
+
+def _run(
+    A: Series, b: Tensor, x0: Tensor | None, snapshot: Snapshot, settings: Settings
+) -> Outputs:
+    terms = [None if matrix is None else matrix.term() for matrix in A]
+    options, callback = settings.options, settings.callback
+    token = engine.KEPT.set(settings.kept)
+    try:
+        stored = [term or _NOTHING for term in terms if term is None or isinstance(term, Stored)]
+        if len(stored) == len(terms) and not callback and not settings.preconditioner:
+            values, crow, col, adjoint = zip(*stored, strict=True)
+            return engine.solve_stored(values, crow, col, adjoint[0], b, x0, *snapshot, *options)
+        if b.is_meta:
+            return engine.empty_result(b, options.order)  # type: ignore[return-value]
+        watch = callback and Watch(callback, A, b, options.vector, options.method == "ttcg")
+        apply = settings.preconditioner.apply if settings.preconditioner else None
+        with torch.no_grad(), full_precision(b.device):
+            return engine.solve(terms, b, x0, snapshot, options, apply, watch)[:4]
+    finally:
+        engine.KEPT.reset(token)
+
+
+_NOTHING: Any = (None, None, None, False)
+
+
+class _Layout:
+    """Which of the Function's arguments belong to what. It holds no tensor."""
+
+    def __init__(self, A: Series, built: int, settings: Settings) -> None:
+        self.forms = [None if matrix is None else matrix.with_tensors(()) for matrix in A]
+        self.counts = [0 if matrix is None else len(matrix.tensors) for matrix in A]
+        self.built, self.settings = built, settings
+
+    def per_matrix(self, arguments: Sequence[_T]) -> Iterator[Sequence[_T]]:
+        """Split what follows b and x0, or anything that runs parallel to it."""
+        start = 1 + self.built
+        for count in self.counts:
+            yield arguments[start : start + count]
+            start += count
+
+    def unpack(self, arguments: Sequence[Any]) -> tuple[list[Coefficient | None], Snapshot]:
+        pairs = zip(self.forms, self.per_matrix(arguments), strict=True)
+        A = [None if form is None else form.with_tensors(tensors) for form, tensors in pairs]
+        return A, Snapshot(arguments[0], arguments[1 : 1 + self.built])
+
+
+class Solve(Function):
+    @staticmethod
+    def forward(layout: _Layout, b: Tensor, x0: Tensor | None, *rest: Any) -> Outputs:
+        A, snapshot = layout.unpack(rest)
+        return _run(A, b, x0, snapshot, layout.settings)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
+        ctx.layout, b, _, *rest = inputs
+        ctx.rhs_terms = b.shape[0]
+        ctx.mark_non_differentiable(*output[1:])
+        save(ctx, output[0], *rest)
+
+    @staticmethod
+    @tangent_rule
+    def jvp(ctx: Any, saved: list[Any], *tangents: Any) -> tuple[Tensor | None, ...]:
+        layout, (x, *rest), db = ctx.layout, saved, tangents[1]
+        (A, snapshot), order = layout.unpack(rest), x.shape[0] - 1
+        products = [
+            functools.partial(matrix.tangent, moves)
+            if matrix is not None and any(move is not None for move in moves)
+            else None
+            for matrix, moves in zip(A, layout.per_matrix(tangents[3:]), strict=True)
+        ]
+        with full_precision(x.device):
+            change = convolve(products, x, order)
+        if change is not None:
+            db = -change if db is None else pad_orders(db, 0, order + 1 - db.shape[0]) - change
+        if db is None:
+            return torch.zeros_like(x), None, None, None
+        settings = layout.settings.for_derivative("tangent")
+        return solve_series(A, db, None, snapshot, settings)[0], None, None, None
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        layout, (x, *rest), needs = ctx.layout, ctx.saved_tensors, ctx.needs_input_grad
+        if grad is None:
+            return (None,) * len(needs)
+        (A, snapshot), terms = layout.unpack(rest), x.shape[0]
+        adjoint = [None if matrix is None else matrix.adjoined() for matrix in A]
+        settings = layout.settings.for_derivative("adjoint")
+        y = _reverse(solve_series(adjoint, _reverse(grad), None, snapshot, settings)[0])
+
+        grads = [None, _orders(y, 0, ctx.rhs_terms) if needs[1] else None]
+        grads += [None] * (2 + layout.built)
+        for shift, (matrix, needed) in enumerate(zip(A, layout.per_matrix(needs[3:]), strict=True)):
+            if matrix is None or not any(needed):
+                grads += [None] * len(needed)
+                continue
+            left, right = -_orders(y, shift, terms), _orders(x, 0, terms - shift)
+            with full_precision(x.device):
+                grads += matrix.gradients(needed, orders_to_columns(left), orders_to_columns(right))
+        return tuple(grads)
+
+    @staticmethod
+    def vmap(
+        info: VmapInfo, dims: tuple[Any, ...], *inputs: Any
+    ) -> tuple[Outputs, tuple[Any, ...]]:
+        """The mapped axis becomes a batch axis. Where A lacks it, the engine folds it to columns."""
+        (layout, b, x0, *rest), size = inputs, info.batch_size
+        b = _batch_series(b, dims[1], size)
+        x0 = None if x0 is None else _batch_series(x0, dims[2], size)
+        (A, snapshot), rank = layout.unpack(rest), b.ndim - 4
+        A = [
+            matrix.mapped(own, size, rank) if matrix and any(d is not None for d in own) else matrix
+            for matrix, own in zip(A, layout.per_matrix(dims[3:]), strict=True)
+        ]
+        if dims[3] is not None:
+            snapshot = Snapshot(mapped_first(rest[0], dims[3], rank + 1), snapshot.built)
+        if any(dim is not None for dim in dims[4 : 4 + layout.built]):
+            raise ValueError("vmap cannot map over a built preconditioner: ask for it by name")
+        return solve_series(A, b, x0, snapshot, layout.settings), (1, 1, 1, None)
+
+
+def _batch_series(series: Tensor, dim: int | None, size: int) -> Tensor:
+    if dim is None:
+        return series.unsqueeze(1).expand(series.shape[0], size, *series.shape[1:])
+    return series.movedim(dim, 1)
+
+
+def _reverse(series: Tensor) -> Tensor:
+    return series if series.shape[0] == 1 else series.flip(0)
+
+
+def _orders(series: Tensor, start: int, end: int) -> Tensor:
+    # A slice of everything is an alias, for which torch's older vmap has no rule.
+    return series if end - start == series.shape[0] else series[start:end]

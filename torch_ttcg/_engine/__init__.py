@@ -1,0 +1,1 @@
+"""A solve beneath autograd and vmap: plain tensors in, plain tensors out."""

@@ -1,0 +1,169 @@
+"""Runs a solve, and registers those on stored matrices as ``torch.ops.torch_ttcg.solve``.
+
+Series of vectors have the shape ``(terms, *batch, n, k)``; the matrices' batches broadcast to it.
+"""
+
+import contextvars
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._engine import checks, failures, strategy
+from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._folding import Folding
+from torch_ttcg._ops.hooks import Apply
+from torch_ttcg._ops.iterate import External, Outcome, Stored, Systems, Term
+from torch_ttcg._ops.library import define, plain
+from torch_ttcg._status import METHODS, PRECONDITIONERS, Status, make_info
+
+# Takes the order, the iterate and each system's loss of orthogonality. Returns an Action.
+Observer = Callable[[int, Tensor, Tensor], int]
+
+# An op takes no Python objects, so this carries the set-up that one call's solves share.
+KEPT: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("kept", default=None)
+
+
+class Result(NamedTuple):
+    x: Tensor
+    report: Tensor  # status, iterations, products and the status's order: (4, *batch, k)
+    residual: Tensor  # (order + 1, *batch, k)
+    choice: Tensor  # see Info
+    trace: Tensor | None  # alpha and beta of order 0: (*batch, k, trace_length, 2)
+
+
+def solve(
+    terms: Sequence[Term],
+    b: Tensor,
+    x0: Tensor | None,
+    snapshot: Snapshot,
+    options: Options,
+    preconditioner: Apply | None = None,
+    observer: Observer | None = None,
+    trace_length: int = 0,
+) -> Result:
+    checks.check_options(options)
+    batch = checks.matrix_batch(terms, b, x0, snapshot, options.order)
+    shape, first = b.shape, terms[0]
+    folding = Folding(batch, shape[1:-2], shape[-1])
+    n = shape[-2]
+    if isinstance(first, External) and first.communicator:
+        n = first.communicator.global_n
+    single = b.dtype in (torch.float32, torch.complex64)
+    systems = Systems(
+        terms[: options.order + 1],
+        plain(folding.fold(b).mT),
+        None if x0 is None else plain(folding.fold(x0).mT),
+        options.order,
+        (1e-5 if single else 1e-10) if options.rtol is None else options.rtol,
+        options.atol,
+        max(1000, 50 * n) if options.maxiter is None else min(options.maxiter, 2**62),
+        observer and _unfolding(observer, folding),
+        trace_length,
+    )
+    kept = KEPT.get()
+    outcome, method, name = strategy.run(
+        systems, options, snapshot, preconditioner, {} if kept is None else kept
+    )
+    if options.largest is not None:
+        outcome = _mark_overflow(outcome, options.largest)
+
+    x = folding.unfold(outcome.x.mT).contiguous()
+    report, residual = _per_system(outcome.report, folding), _per_system(outcome.residual, folding)
+    choice = _CHOICES[method, name].clone()
+    trace = outcome.trace
+    if trace is not None:
+        trace = _per_system(trace.movedim((-2, -1), (0, 1)), folding).movedim((0, 1), (-2, -1))
+    worst = outcome.worst
+    if worst is None and options.check:
+        worst = int(report[0].max())
+    if worst is not None and worst >= Status.LOW_ACCURACY:
+        info = make_info(report, residual, choice, options.vector, options.series)
+        failures.announce(info, report[3], options, systems.maxiter)
+    return Result(x, report, residual, choice, trace)
+
+
+_CHOICES = {
+    (method, name): torch.tensor([i, j], device="cpu")
+    for i, method in enumerate(METHODS)
+    for j, name in enumerate(PRECONDITIONERS)
+}
+
+
+def _per_system(values: Tensor, folding: Folding) -> Tensor:
+    if folding.batch == folding.matrix_batch:
+        return values
+    return folding.unfold(values.unsqueeze(-2)).squeeze(-2).contiguous()
+
+
+def _unfolding(observer: Observer, folding: Folding) -> Observer:
+    def observe(order: int, x: Tensor, lost: Tensor) -> int:
+        return observer(order, folding.unfold(x.mT).clone(), _per_system(lost, folding).clone())
+
+    return observe
+
+
+def _mark_overflow(outcome: Outcome, largest: float) -> Outcome:
+    overflows = (outcome.x.abs() > largest).any(-1)
+    found, orders = overflows.max(0)
+    outcome.report[0].masked_fill_(found, Status.NON_FINITE)
+    outcome.report[3].copy_(torch.where(found, orders, outcome.report[3]))
+    return outcome._replace(worst=None)
+
+
+def _stored_terms(
+    values: Sequence[Tensor | None],
+    crow: Sequence[Tensor | None],
+    col: Sequence[Tensor | None],
+    adjoint: bool,
+) -> list[Term]:
+    if not len(values) == len(crow) == len(col):
+        raise ValueError("values, crow and col must each have one entry per coefficient of A")
+    return [
+        None if entries is None else Stored(entries, rows, columns, adjoint)
+        for entries, rows, columns in zip(values, crow, col, strict=True)
+    ]
+
+
+def _kernel(
+    values: list[Tensor | None],
+    crow: list[Tensor | None],
+    col: list[Tensor | None],
+    adjoint: bool,
+    b: Tensor,
+    x0: Tensor | None,
+    diagonal: Tensor | None,
+    built: list[Tensor],
+    *options: Any,
+) -> tuple[Tensor, ...]:
+    terms = _stored_terms(values, crow, col, adjoint)
+    return solve(terms, b, x0, Snapshot(diagonal, built), Options(*options))[:4]  # type: ignore[return-value]
+
+
+def empty_result(b: Tensor, order: int) -> tuple[Tensor, ...]:
+    """The outputs' shapes and dtypes, for tracing and for meta tensors."""
+    systems = (*b.shape[1:-2], b.shape[-1])
+    return (
+        b.new_empty((order + 1, *b.shape[1:])),
+        b.new_empty((4, *systems), dtype=torch.int64),
+        b.new_empty((order + 1, *systems), dtype=b.dtype.to_real()),
+        torch.empty(2, dtype=torch.int64, device="meta" if b.is_meta else "cpu"),
+    )
+
+
+def _fake(*arguments: Any) -> tuple[Tensor, ...]:
+    values, crow, col, adjoint, b, x0, diagonal, built, order = arguments[:9]
+    terms = _stored_terms(values, crow, col, adjoint)
+    checks.matrix_batch(terms, b, x0, Snapshot(diagonal, built), order)
+    return empty_result(b, order)
+
+
+solve_stored = define(
+    "solve(Tensor?[] values, Tensor?[] crow, Tensor?[] col, bool adjoint, Tensor b, Tensor? x0,"
+    " Tensor? diagonal, Tensor[] built, int order, str method, str preconditioner, float? rtol,"
+    " float atol, SymInt? maxiter, str on_maxiter, bool check, float? largest, str stage,"
+    " bool vector, bool series) -> (Tensor, Tensor, Tensor, Tensor)",
+    _kernel,
+    _fake,
+)

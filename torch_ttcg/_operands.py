@@ -1,0 +1,142 @@
+"""Checks the user's A, b and x0, and brings them to the one form that autograd works on."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._folding import broadcast, padded
+from torch_ttcg._operators.base import Coefficient, is_vector
+from torch_ttcg._ops.library import DTYPE_CODES
+from torch_ttcg._taylor import Taylor
+
+_HALF = (torch.float16, torch.bfloat16)
+
+
+class Operands(NamedTuple):
+    A: list[Coefficient | None]
+    b: Tensor  # (terms, *batch, n, k), with the result's batch shape
+    x0: Tensor | None  # the same
+    vector: bool  # whether the user's b has no axis of columns
+    result_dtype: torch.dtype | None  # if the result is cast back to half precision
+
+
+def rhs_series(b: Any, order: int, listed: bool) -> Tensor:
+    """b's coefficients up to ``order``, with the order axis first."""
+    if isinstance(b, Tensor):
+        if b.layout != torch.strided:
+            raise TypeError("b must be dense: convert it with b.to_dense()")
+        return b.unsqueeze(0)
+    if isinstance(b, Taylor):
+        return b.coeffs if b.order <= order else b.coeffs[: order + 1]
+    if not (listed and isinstance(b, list | tuple)):
+        kinds = "a tensor, a Taylor or a list of tensors" if listed else "a tensor or a Taylor"
+        raise TypeError(f"b must be {kinds}; got {type(b).__name__}")
+    if not all(entry is None or isinstance(entry, Tensor) for entry in b):
+        raise TypeError("a list of coefficients of b must hold tensors, or None for zero")
+    try:
+        return rhs_series(Taylor(b), order, False)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in b: {error}") from None
+
+
+def prepare(A: list[Coefficient | None], b: Tensor, x0: Any, order: int) -> Operands:
+    shape = _matrix_shape(A)
+    given = b.shape[1:]
+    vector = is_vector(shape, given)
+    if not given or given[-1 if vector else -2] != shape[-1]:
+        n, own = shape[-1], tuple(shape[:-1])
+        raise ValueError(
+            f"b must have shape ({n},), {f'{own}, ' if len(own) > 1 else ''}or (*batch, {n}, k), to "
+            f"fit A of shape {tuple(shape)}; got {tuple(given)}"
+        )
+    if vector:
+        b = b.unsqueeze(-1)
+    if len(shape) > 2:
+        try:
+            b = _expanded(b, (*broadcast((shape[:-2], b.shape[1:-2])), *b.shape[-2:]))
+        except ValueError:
+            raise ValueError(
+                f"b of shape {tuple(given)} does not broadcast against A of shape {tuple(shape)}"
+            ) from None
+
+    dtype, result_dtype = _working_dtype(A, b)
+    if dtype is not None:
+        A, b = [matrix and _widened(matrix, dtype) for matrix in A], b.to(dtype)
+    if x0 is not None:
+        x0 = _guess(x0, b, vector, order)
+    return Operands(A, b, x0, vector, result_dtype)
+
+
+def _matrix_shape(A: list[Coefficient | None]) -> tuple[int, ...]:
+    """``(*batch, n, n)``, with the coefficients' batch shapes broadcast."""
+    shapes = [matrix.shape for matrix in A if matrix is not None]
+    first = shapes[0]
+    if len(first) < 2 or first[-1] != first[-2]:
+        raise ValueError(f"A must be square, of shape (*batch, n, n); got {tuple(first)}")
+    if len(shapes) == 1:
+        return first
+    for shape in shapes:
+        if tuple(shape[-2:]) != tuple(first[-2:]):
+            raise ValueError(
+                f"the coefficients of A must all have shape (*batch, {first[-1]}, {first[-1]}); "
+                f"got {tuple(shape)}"
+            )
+    return (*broadcast([shape[:-2] for shape in shapes]), *first[-2:])
+
+
+def _expanded(series: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if series.shape[1:] == shape:
+        return series
+    terms = series.shape[0]
+    return series.reshape(terms, *padded(series.shape[1:], len(shape))).expand(terms, *shape)
+
+
+def _working_dtype(
+    A: list[Coefficient | None], b: Tensor
+) -> tuple[torch.dtype | None, torch.dtype | None]:
+    """The dtype that half-precision operands are cast to, and the one to cast back to, if any."""
+    dtypes = [b.dtype]
+    for matrix in A:
+        if matrix is not None and (values := matrix.values) is not None:
+            if values.device != b.device:
+                raise ValueError(
+                    f"A and b must be on one device; got {values.device} and {b.device}"
+                )
+            if values.dtype not in dtypes:
+                dtypes.append(values.dtype)
+    if len(dtypes) == 1 and b.dtype in DTYPE_CODES:
+        return None, None
+
+    full = [dtype for dtype in dtypes if dtype not in _HALF]
+    names = " and ".join(str(dtype) for dtype in dtypes)
+    if any(dtype not in DTYPE_CODES for dtype in full):
+        raise TypeError(f"A and b must have a floating-point or complex dtype; got {names}")
+    device = b.device.type
+    autocast = device != "meta" and torch.is_autocast_enabled(device)
+    if len(full if autocast else dtypes) > 1:
+        raise TypeError(f"b and A must have one dtype; got {names}. Cast one with .to(dtype).")
+    return (full[0] if full else torch.float32), (None if autocast else b.dtype)
+
+
+def _widened(matrix: Coefficient, dtype: torch.dtype) -> Coefficient:
+    return matrix.with_tensors([t.to(dtype) if t.dtype in _HALF else t for t in matrix.tensors])
+
+
+def _guess(x0: Any, b: Tensor, vector: bool, order: int) -> Tensor:
+    if not isinstance(x0, Tensor | Taylor):
+        raise TypeError(f"x0 must be a tensor or a Taylor; got {type(x0).__name__}")
+    series = (x0.coeffs[: order + 1] if isinstance(x0, Taylor) else x0.unsqueeze(0)).detach()
+    if series.dtype != b.dtype and series.dtype not in _HALF:
+        raise TypeError(f"x0 must have b's dtype, {b.dtype}; got {series.dtype}")
+    series, shape = series.unsqueeze(-1) if vector else series, tuple(b.shape[1:])
+    own = tuple(series.shape[1:])
+    fits = len(own) <= len(shape) and own[-2:] == shape[-2:]
+    if not fits or any(
+        a not in (1, c) for a, c in zip(padded(own, len(shape)), shape, strict=True)
+    ):
+        raise ValueError(
+            f"x0 must have the solution's shape, {shape[:-1] if vector else shape}; got "
+            f"{tuple(x0.shape)}"
+        )
+    return _expanded(series.to(b.dtype), shape)

@@ -1,0 +1,1 @@
+"""The kinds of matrix that the solver takes: one file each."""

@@ -1,0 +1,170 @@
+"""What the solver needs of a matrix, and what the public operator classes share."""
+
+from __future__ import annotations
+
+import abc
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._folding import Folding, Shape, broadcast, columns_to_orders, orders_to_columns
+from torch_ttcg._ops.iterate import External, Stored
+from torch_ttcg._taylor import Taylor
+
+Gradients = Sequence[Tensor | None]
+
+
+class Coefficient(abc.ABC):
+    """One coefficient of A(t), or its adjoint, as a function of some tensors.
+
+    Operands are ``(*batch, n, k)``. The public methods broadcast them against the matrix, and the
+    private ones get them in the matrix's own batch shape. All are differentiable to any order.
+    """
+
+    tensors: tuple[Tensor, ...]
+    adjoint = False
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> Shape:
+        """``(*batch, rows, columns)``, of the matrix itself and not its adjoint."""
+
+    @property
+    def values(self) -> Tensor | None:
+        """The entries, if they are stored."""
+        return None
+
+    @abc.abstractmethod
+    def term(self) -> Stored | External:
+        """The matrix as the iteration takes it."""
+
+    @abc.abstractmethod
+    def mapped(self, dims: Sequence[int | None], size: int, rank: int) -> Coefficient:
+        """With vmap's axis of its tensors as a new batch axis, and ``rank`` more after it."""
+
+    @abc.abstractmethod
+    def _apply(self, x: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def _tangent(self, tangents: Gradients, x: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def _gradients(self, needed: Sequence[bool], y: Tensor, x: Tensor) -> Gradients:
+        """Of Re <y, A x>, for the matrix itself and not its adjoint."""
+
+    def diagonal(self) -> Tensor | None:
+        """``(*batch, n)``, if it is known."""
+        return None
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> Coefficient:
+        other = copy.copy(self)
+        other.tensors = tuple(tensors)
+        return other
+
+    def adjoined(self) -> Coefficient:
+        other = copy.copy(self)
+        other.adjoint = not self.adjoint
+        return other
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self._broadcasting(self._apply, x)
+
+    def tangent(self, tangents: Gradients, x: Tensor) -> Tensor:
+        """dA x, for these tangents of its tensors."""
+        return self._broadcasting(lambda folded: self._tangent(tangents, folded), x)
+
+    def gradients(self, needed: Sequence[bool], y: Tensor, x: Tensor) -> Gradients:
+        """The gradients of Re <y, A x> for its tensors. y and x have one, full, batch shape."""
+        folding = Folding(self.shape[:-2], x.shape[:-2], x.shape[-1])
+        y, x = folding.fold(y), folding.fold(x)
+        return self._gradients(needed, *((x, y) if self.adjoint else (y, x)))
+
+    def _broadcasting(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        own = self.shape[:-2]
+        if x.shape[:-2] == own:
+            return function(x)
+        batch = broadcast((own, x.shape[:-2]))
+        folding = Folding(own, batch, x.shape[-1])
+        return folding.unfold(function(folding.fold(x.expand(*batch, *x.shape[-2:]))))
+
+
+def convolve(
+    products: Sequence[Callable[[Tensor], Tensor] | None], x: Tensor, order: int
+) -> Tensor | None:
+    """The truncated product of a matrix series and ``x``, or None if the series is zero.
+
+    Each coefficient is given as its product, and meets all the coefficients of x in one call.
+    """
+    total = None
+    for shift, product in enumerate(products[: order + 1]):
+        if product is not None:
+            terms = min(x.shape[0], order + 1 - shift)
+            part = columns_to_orders(product(orders_to_columns(x[:terms])), terms)
+            part = pad_orders(part, shift, order + 1 - shift - terms)
+            total = part if total is None else total + part
+    return total
+
+
+def pad_orders(series: Tensor, before: int, after: int) -> Tensor:
+    if not before and not after:
+        return series
+    zeros = torch.zeros((), dtype=series.dtype, device=series.device)
+    shape = series.shape[1:]
+    return torch.cat([zeros.expand(before, *shape), series, zeros.expand(after, *shape)])
+
+
+def is_vector(matrix_shape: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether an operand is a vector or a batch of them, by ``torch.linalg.solve``'s rule."""
+    return len(shape) == 1 or tuple(shape) == (*matrix_shape[:-2], matrix_shape[-1])
+
+
+class Operator(abc.ABC):
+    """A public operator: a matrix, or a series of them if it holds a ``Taylor``."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> torch.Size: ...
+
+    @property
+    @abc.abstractmethod
+    def _order(self) -> int | None:
+        """That of the Taylor it holds, if it holds one."""
+
+    @abc.abstractmethod
+    def _coefficients(self, order: int) -> list[Coefficient]:
+        """Those up to ``order`` that may be non-zero."""
+
+    def __matmul__(self, x: Any) -> Any:
+        """The product with ``(n,)``, ``(*batch, n)`` or ``(*batch, n, k)``, as b is in a solve."""
+        if not isinstance(x, Tensor | Taylor):
+            return NotImplemented
+        vector = is_vector(self.shape, x.shape)
+        if not x.ndim or x.shape[-1 if vector else -2] != self.shape[-1]:
+            raise ValueError(
+                f"cannot multiply an operator of shape {tuple(self.shape)} by x of shape "
+                f"{tuple(x.shape)}: expected (n,), (*batch, n) or (*batch, n, k)"
+            )
+        order = common_order([self._order, x.order if isinstance(x, Taylor) else None])
+        series = x.coeffs if isinstance(x, Taylor) else x[None]
+        products = [coefficient.apply for coefficient in self._coefficients(order or 0)]
+        result = convolve(products, series[..., None] if vector else series, order or 0)
+        assert result is not None
+        result = result[..., 0] if vector else result
+        return result[0] if order is None else Taylor(result)
+
+
+def common_order(orders: Sequence[int | None]) -> int | None:
+    """The order of the series among some values; None stands for a value that is not one."""
+    found = None
+    for order in orders:
+        if order is not None:
+            if found is not None and order != found:
+                raise ValueError(
+                    f"cannot mix series of order {found} and order {order}: give them one order "
+                    "with Taylor(X.coeffs, order)"
+                )
+            found = order
+    return found

@@ -1,0 +1,113 @@
+"""Derivatives of the user's own functions, and the guard against tensors that they capture."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._function import Function, transformed
+
+
+def pullback(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
+) -> Sequence[Tensor]:
+    """The vector-Jacobian product of ``function``, differentiable wherever its arguments are."""
+    if transformed():
+        return torch.func.vjp(lambda *args: tuple(function(*args)), *inputs)[1](tuple(cotangents))
+    # Plain autograd, because torch.func refuses checkpoints and old-style Functions.
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        aliases = [_alias(tensor, recording) for tensor in inputs]
+        pairs = [
+            pair
+            for pair in zip(function(*aliases), cotangents, strict=True)
+            if pair[0].requires_grad
+        ]
+        if not pairs:
+            return [torch.zeros_like(tensor) for tensor in inputs]
+        outputs, weights = zip(*pairs, strict=True)
+        return torch.autograd.grad(
+            outputs, aliases, weights, create_graph=recording, materialize_grads=True
+        )
+
+
+def _alias(tensor: Tensor, recording: bool) -> Tensor:
+    """A new name for a tensor, so that only the paths through this use of it count."""
+    if recording and tensor.requires_grad:
+        return tensor.view_as(tensor)
+    return (tensor.clone() if tensor.is_inference() else tensor.detach()).requires_grad_()
+
+
+def pushforward(
+    function: Callable[..., Tensor],
+    inputs: Sequence[Tensor],
+    tangents: Sequence[Tensor],
+    like: Tensor,
+) -> Tensor:
+    """The Jacobian-vector product, by two pullbacks: ``torch.func.jvp`` fails under forward_ad."""
+
+    def transposed(cotangent: Tensor) -> Sequence[Tensor]:
+        return pullback(lambda *args: [function(*args)], inputs, [cotangent])
+
+    return pullback(transposed, [torch.zeros_like(like)], tangents)[0]
+
+
+def refuse_captures(
+    function: Callable[..., Tensor], tensors: Sequence[Tensor], name: str, derivatives: bool
+) -> None:
+    """Raise if ``function(*tensors)`` depends on another tensor that is mapped or differentiated.
+
+    The iteration runs beneath every transform, where such a tensor would pass for a constant.
+    """
+    result = function(*(_Constant.call(tensor.detach()) for tensor in tensors))
+    _Tripwire.call(result if derivatives else result.detach(), name)
+
+
+class _Constant(Function):
+    """The first of the tensors that vmap has stacked."""
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
+        return _Constant.call(tensor.select(dims[0], 0)), None
+
+
+class _Tripwire(Function):
+    """torch calls on a rule only at the levels that track the tensor, and then each one raises."""
+
+    @staticmethod
+    def forward(tensor: Tensor, name: str) -> Tensor:
+        return tensor.new_empty(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.owner = inputs[1]
+        if ctx.needs_input_grad[0]:
+            _refuse(ctx.owner, "needs a gradient")
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        _refuse(ctx.owner, "has a tangent")
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, tensor: Tensor, name: str) -> NoReturn:
+        _refuse(name, "vmap maps over")
+
+
+def _refuse(name: str, reason: str) -> NoReturn:
+    remedy = (
+        "Use a preconditioner by name or from ttcg.precondition instead."
+        if name == "preconditioner"
+        else "Pass it in the MatrixFree's params, or detach it if it is a constant."
+    )
+    raise ValueError(f"the {name} has captured a tensor that {reason}. {remedy}")

@@ -1,0 +1,52 @@
+"""From whatever the user gave as A to its coefficients."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._operators.base import Coefficient, Operator
+from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._operators.torch_sparse import sparse_coefficient
+from torch_ttcg._taylor import Taylor
+
+
+def order_of(value: Any) -> int | None:
+    """The order of the Taylor that a matrix or a vector is or holds, if there is one."""
+    if isinstance(value, Tensor):
+        return None
+    if isinstance(value, Taylor):
+        return value.order
+    return value._order if isinstance(value, Operator) else None
+
+
+def coefficients(A: Any, order: int) -> list[Coefficient]:
+    """Those of one operator, up to ``order``."""
+    if isinstance(A, Tensor):
+        return [DenseCoefficient(A) if A.layout == torch.strided else sparse_coefficient(A)]
+    if isinstance(A, Taylor):
+        return [DenseCoefficient(matrix) for matrix in A.coeffs[: order + 1].unbind()]
+    if isinstance(A, Operator):
+        return A._coefficients(order)
+    hint = ""
+    if isinstance(A, list | tuple):
+        hint = " A list of coefficients goes to taylor_solve."
+    elif hasattr(A, "tocsr"):
+        hint = " Convert a SciPy matrix with CSR.from_scipy."
+    elif callable(A):
+        hint = " Wrap a function in a MatrixFree."
+    raise TypeError(
+        "A must be a dense or sparse tensor, a Taylor, a CSR or a MatrixFree; got "
+        f"{type(A).__name__}.{hint}"
+    )
+
+
+def listed_coefficients(A: Any, order: int) -> list[Coefficient | None]:
+    """The same for a list of coefficients too, in which None is zero."""
+    if not isinstance(A, list | tuple):
+        return list(coefficients(A, order))
+    if any(order_of(entry) is not None for entry in A):
+        raise TypeError("a list of coefficients of A cannot hold a Taylor: pass the series itself")
+    if not A or A[0] is None:
+        raise ValueError("A needs a constant term A[0], which is positive definite")
+    return [None if entry is None else coefficients(entry, 0)[0] for entry in A[: order + 1]]

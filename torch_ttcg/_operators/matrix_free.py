@@ -1,0 +1,184 @@
+"""A matrix that is known only by its products."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torch_ttcg._operators.base import Coefficient, Operator, common_order
+from torch_ttcg._operators.function import FunctionCoefficient
+from torch_ttcg._taylor import Taylor
+
+
+def _is_series(value: Any) -> bool:
+    return isinstance(value, Taylor)
+
+
+class MatrixFree(Operator):
+    """The linear map ``v -> matvec(v, *params)``.
+
+    Args:
+        matvec: maps ``(*batch, n)`` to the same shape.
+        shape: ``(*batch, n, n)``, or rectangular for ``lstsq``.
+        params: a tuple of pytrees of tensors or ``Taylor``s. Derivatives flow to these alone.
+        matmat: the same for ``(*batch, n, k)``. Without it, ``matvec`` is vmapped or looped.
+        diagonal: ``(*batch, n)``, for the Jacobi preconditioner. It is never differentiated.
+    """
+
+    __module__ = "torch_ttcg"
+
+    def __init__(
+        self,
+        matvec: Callable[..., Any],
+        shape: Sequence[int],
+        params: Sequence[Any] = (),
+        *,
+        matmat: Callable[..., Any] | None = None,
+        diagonal: Tensor | Taylor | None = None,
+    ) -> None:
+        if not callable(matvec) or not (matmat is None or callable(matmat)):
+            raise TypeError("matvec and matmat must be functions of a vector and the params")
+        if not isinstance(params, tuple | list):
+            raise TypeError(
+                f"params must be a tuple, such as (theta,); got {type(params).__name__}"
+            )
+        if not isinstance(shape, tuple | list) or len(shape) < 2 or any(s < 0 for s in shape):
+            raise ValueError(f"shape must be (*batch, n, n); got {shape!r}")
+        if not (diagonal is None or isinstance(diagonal, Tensor | Taylor)):
+            raise TypeError(f"diagonal must be a tensor; got {type(diagonal).__name__}")
+        if diagonal is not None and tuple(diagonal.shape[-1:]) != (shape[-1],):
+            raise ValueError(
+                f"diagonal must have shape (*batch, {shape[-1]}); got {tuple(diagonal.shape)}"
+            )
+        self.matvec, self.matmat, self._shape = matvec, matmat, tuple(shape)
+        self.params, self.diagonal = tuple(params), diagonal
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size(self._shape)
+
+    def __repr__(self) -> str:
+        return f"MatrixFree(shape={self._shape}, params={len(self.params)})"
+
+    @property
+    def _order(self) -> int | None:
+        leaves = pytree.tree_leaves(self.params, is_leaf=_is_series)
+        return common_order([leaf.order for leaf in leaves if _is_series(leaf)])
+
+    def _coefficients(self, order: int) -> list[Coefficient]:
+        leaves, structure = pytree.tree_flatten(self.params, is_leaf=_is_series)
+        tensors = [leaf.coeffs if _is_series(leaf) else leaf for leaf in leaves]
+        # Functions keep the other leaves, but no tensor: those come back as arguments.
+        template = [type(leaf) if isinstance(leaf, Tensor | Taylor) else (leaf,) for leaf in leaves]
+        tensors = [tensor for tensor in tensors if isinstance(tensor, Tensor)]
+        diagonal = self.diagonal.coeffs[0] if isinstance(self.diagonal, Taylor) else self.diagonal
+
+        def coefficient(power: int) -> Coefficient:
+            bind = functools.partial(_call_for_power, structure, template, power)
+            matmat = self.matmat and functools.partial(bind, self.matmat)
+            product = _Columns(functools.partial(bind, self.matvec), matmat, self._shape[-2])
+            return FunctionCoefficient(product, self._shape, tensors, diagonal)
+
+        return [coefficient(power) for power in range(1 if self._order is None else order + 1)]
+
+
+def _call_for_power(
+    structure: pytree.TreeSpec,
+    template: Sequence[Any],
+    power: int,
+    function: Callable[..., Any],
+    v: Tensor,
+    *tensors: Tensor,
+) -> Any:
+    """The coefficient of t^power in ``function(v, *params)``."""
+    leaves, remaining = [], iter(tensors)
+    for slot in template:
+        leaf = slot[0] if isinstance(slot, tuple) else next(remaining)
+        if slot is Taylor:
+            leaf = Taylor(leaf, power) if power else leaf[0]
+        leaves.append(leaf)
+    result = function(v, *pytree.tree_unflatten(leaves, structure))
+    if not isinstance(result, Taylor):
+        return torch.zeros_like(result) if power else result
+    if not power:
+        raise ValueError("the matvec has captured a Taylor: pass it in the MatrixFree's params")
+    return result.coeffs[power]
+
+
+class _Columns:
+    """The product with ``(*batch, n, k)``: by ``matmat``, a vmapped ``matvec`` or a loop."""
+
+    def __init__(
+        self, matvec: Callable[..., Any], matmat: Callable[..., Any] | None, rows: int
+    ) -> None:
+        self._matvec, self._matmat, self._rows = matvec, matmat, rows
+        self._vmap_works: dict[bool, bool] = {}  # by grad mode, which checkpoints heed
+
+    def __call__(self, x: Tensor, *tensors: Tensor) -> Tensor:
+        k, shape = x.shape[-1], (*x.shape[:-2], self._rows)
+        if k == 0:
+            return x.new_zeros((*shape, 0))
+        if self._matmat and k > 1:
+            return check_result("matmat", self._matmat(x, *tensors), (*shape, k), x)
+
+        def matvec(v: Tensor) -> Tensor:
+            return check_result("matvec", self._matvec(v, *tensors), shape, v)
+
+        if k == 1:
+            return matvec(x[..., 0]).unsqueeze(-1)
+        mode = torch.is_grad_enabled()
+        if self._vmap_works.get(mode, True):
+            try:
+                result = torch.vmap(matvec, in_dims=-1, out_dims=-1)(x)
+            except RuntimeError:
+                if self._vmap_works.setdefault(mode, False):
+                    raise
+            else:
+                self._vmap_works[mode] = True
+                return result
+        return torch.stack([matvec(v.contiguous()) for v in x.unbind(-1)], -1)
+
+
+def check_result(name: str, result: Any, shape: Sequence[int], given: Tensor) -> Tensor:
+    if not isinstance(result, Tensor) or result.dtype != given.dtype:
+        found = result.dtype if isinstance(result, Tensor) else type(result).__name__
+        raise TypeError(f"{name} must return a tensor of b's dtype, {given.dtype}; got {found}")
+    if result.shape != tuple(shape) or result.device != given.device:
+        raise ValueError(
+            f"{name} must map shape {tuple(given.shape)} to {tuple(shape)}, on {given.device}; got "
+            f"{tuple(result.shape)} on {result.device}"
+        )
+    return result
+
+
+def _flatten(operator: MatrixFree) -> tuple[list[Any], Any]:
+    # A missing diagonal is left out, since torch.func takes None for a leaf and refuses it.
+    children = [operator.params, *([] if operator.diagonal is None else [operator.diagonal])]
+    return children, (operator.matvec, operator.matmat, operator._shape)
+
+
+def _flatten_with_keys(operator: MatrixFree) -> tuple[list[tuple[Any, Any]], Any]:
+    children, context = _flatten(operator)
+    keys = (pytree.GetAttrKey("params"), pytree.GetAttrKey("diagonal"))
+    return list(zip(keys, children, strict=False)), context
+
+
+def _unflatten(children: Iterable[Any], context: Any) -> MatrixFree:
+    operator = object.__new__(MatrixFree)  # unchecked: a leaf may be anything
+    operator.params, operator.diagonal = (*children, None)[:2]
+    operator.matvec, operator.matmat, operator._shape = context
+    return operator
+
+
+pytree.register_pytree_node(
+    MatrixFree,
+    _flatten,
+    _unflatten,
+    serialized_type_name="torch_ttcg.MatrixFree",
+    flatten_with_keys_fn=_flatten_with_keys,
+)

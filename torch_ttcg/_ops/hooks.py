@@ -1,0 +1,77 @@
+"""What the native solver calls back: csrc/core/hooks.h, on tensors."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+# Both map (*batch, n, k) to the same shape. A product is told whether its adjoint would do as well.
+Product = Callable[[Tensor, bool], Tensor]
+Apply = Callable[[Tensor], Tensor]
+
+
+class Communicator(Protocol):
+    """The processes that share the rows of a system."""
+
+    global_n: int
+
+    def reduce(self, sums: Tensor) -> None:
+        """Replace a float64 CPU tensor by its sum over the processes."""
+
+
+@dataclasses.dataclass
+class Hooks:
+    like: Tensor
+    shape: tuple[int, ...]  # of the systems that run in step: (*batch, k, n)
+    products: Sequence[Product | None] = ()
+    preconditioner: Apply | None = None
+    observer: Callable[[int], int] | None = None
+    communicator: Communicator | None = None
+    _buffers: list[Tensor] = dataclasses.field(default_factory=list)
+
+    def allocate(self, size: int) -> int:
+        # Never empty, as a null address would mean that there is no workspace.
+        buffer = self.like.new_empty(size // self.like.element_size() + 1)
+        self._buffers.append(buffer)
+        return buffer.data_ptr()
+
+    def multiply(
+        self, term: int, symmetric: bool, source: int, target: int, rows: int, add: bool
+    ) -> None:
+        product = self.products[term]
+        assert product is not None
+        result, out = product(self._copy(source, rows), symmetric), self._view(target, rows)
+        if add:
+            out.add_(result)
+        else:
+            out.copy_(result)
+
+    def precondition(self, source: int, target: int, rows: int) -> None:
+        assert self.preconditioner is not None
+        self._view(target, rows).copy_(self.preconditioner(self._copy(source, rows)))
+
+    def observe(self, order: int) -> int:
+        assert self.observer is not None
+        return self.observer(order)
+
+    def reduce(self, sums: memoryview) -> None:
+        assert self.communicator is not None
+        # A copy, since the memory is gone by the time a traceback that holds it is read.
+        values = torch.frombuffer(bytearray(sums), dtype=torch.float64)
+        self.communicator.reduce(values)
+        torch.frombuffer(sums, dtype=torch.float64).copy_(values)
+
+    def _copy(self, address: int, rows: int) -> Tensor:
+        """The user's code may keep its argument, or write to it."""
+        return self._view(address, rows).clone(memory_format=torch.contiguous_format)
+
+    def _view(self, address: int, rows: int) -> Tensor:
+        buffer = next(b for b in self._buffers if 0 <= address - b.data_ptr() < b.nbytes)
+        strides, stride = [1], rows // 2 if buffer.is_complex() else rows
+        for size in reversed(self.shape[:-1]):
+            strides.insert(0, stride)
+            stride *= size
+        offset = (address - buffer.data_ptr()) // buffer.element_size()
+        return buffer.as_strided(self.shape, strides, offset).mT

@@ -1,0 +1,93 @@
+"""The product with a CSR matrix, and its gradient on the pattern. Operands share one batch shape."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._ops.arguments import (
+    Matrix,
+    SparseCall,
+    address,
+    check_alike,
+    check_pattern,
+    csr_matrix,
+    native_pattern,
+)
+from torch_ttcg._ops.library import DTYPE_CODES, define, native, plain
+
+_PRODUCT, _OUTER = 0, 1
+
+
+def _check_operand(x: Tensor, batch: torch.Size, rows: int) -> None:
+    if x.dtype not in DTYPE_CODES:
+        raise TypeError(f"the dtype must be float32, float64, complex64 or complex128: {x.dtype}")
+    if x.ndim < 2 or x.shape[:-1] != (*batch, rows):
+        expected = ", ".join(str(size) for size in (*batch, rows, "k"))
+        raise ValueError(f"expected an operand of shape ({expected}); got {tuple(x.shape)}")
+
+
+def _run(
+    kind: int, matrix: Matrix, shape: tuple[int, int], x: Tensor, y: Tensor | None, out: Tensor
+) -> Tensor:
+    batch, width = math.prod(x.shape[:-2]), x.shape[-1]
+    addresses = x.data_ptr(), address(y), out.data_ptr()
+    call = SparseCall(kind, DTYPE_CODES[x.dtype], matrix, *shape, batch, width, *addresses)
+    if not x.is_cpu:
+        raise NotImplementedError(f"this build has no sparse kernels for {x.device}")
+    native.sparse(call, torch.get_num_threads())
+    return out
+
+
+def _new_product(
+    crow: Tensor, col: Tensor, values: Tensor, x: Tensor, columns: int, adjoint: bool
+) -> Tensor:
+    check_pattern(crow, col, x.device)
+    check_alike("values", values, x)
+    if values.shape[-1:] != col.shape or columns < 0:
+        raise ValueError(
+            f"values must have shape (*batch, {col.shape[0]}), and the number of columns must not "
+            f"be negative; got {tuple(values.shape)} and {columns}"
+        )
+    rows = crow.shape[0] - 1
+    _check_operand(x, values.shape[:-1], rows if adjoint else columns)
+    return x.new_empty(*x.shape[:-2], columns if adjoint else rows, x.shape[-1])
+
+
+def _product(
+    crow: Tensor, col: Tensor, values: Tensor, x: Tensor, columns: int, adjoint: bool
+) -> Tensor:
+    out = _new_product(crow, col, values, x, columns, adjoint)
+    (crow, col), values, x = native_pattern(crow, col), plain(values), plain(x)
+    matrix = csr_matrix(crow, col, values, True, adjoint)
+    return _run(_PRODUCT, matrix, (crow.shape[0] - 1, columns), x, None, out)
+
+
+def _new_outer(crow: Tensor, col: Tensor, y: Tensor, x: Tensor) -> Tensor:
+    check_pattern(crow, col, x.device)
+    check_alike("y", y, x)
+    _check_operand(y, x.shape[:-2], crow.shape[0] - 1)
+    if x.ndim != y.ndim or x.shape[-1] != y.shape[-1]:
+        raise ValueError(f"x must have y's batch and columns; got {tuple(x.shape)}")
+    return x.new_empty(*x.shape[:-2], col.shape[0])
+
+
+def _outer(crow: Tensor, col: Tensor, y: Tensor, x: Tensor) -> Tensor:
+    out = _new_outer(crow, col, y, x)
+    (crow, col), y, x = native_pattern(crow, col), plain(y), plain(x)
+    matrix = csr_matrix(crow, col, None, True, False)
+    return _run(_OUTER, matrix, (y.shape[-2], x.shape[-2]), x, y, out)
+
+
+# A x or A^H x, for a matrix with `columns` columns.
+csr_product = define(
+    "csr_product(Tensor crow, Tensor col, Tensor values, Tensor x, SymInt columns, bool adjoint)"
+    " -> Tensor",
+    _product,
+    _new_product,
+)
+
+# The entries of y x^H that the pattern holds.
+csr_outer = define(
+    "csr_outer(Tensor crow, Tensor col, Tensor y, Tensor x) -> Tensor", _outer, _new_outer
+)

@@ -1,0 +1,235 @@
+"""The public solves: check the arguments, run the Function, wrap the result."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg import _operands
+from torch_ttcg._autograd import Settings, solve_series
+from torch_ttcg._built import Preconditioner
+from torch_ttcg._compile import solve_while_tracing
+from torch_ttcg._engine.checks import check_options
+from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._folding import broadcast
+from torch_ttcg._function import full_precision, transformed
+from torch_ttcg._operators.base import common_order
+from torch_ttcg._operators.convert import coefficients, listed_coefficients, order_of
+from torch_ttcg._operators.function import FunctionCoefficient
+from torch_ttcg._operators.matrix_free import check_result
+from torch_ttcg._status import Info, make_info
+from torch_ttcg._taylor import Taylor
+from torch_ttcg._taylor.series import check_order
+
+_NAMED = ("auto", "jacobi", "amg", "lowrank")
+_NO_SNAPSHOT = Snapshot(None, [])
+
+
+def solve(
+    A: Any,
+    b: Tensor | Taylor,
+    *,
+    x0: Tensor | Taylor | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    preconditioner: Any = "auto",
+    method: str = "auto",
+    callback: Callable[..., Any] | None = None,
+    on_maxiter: str = "raise",
+) -> Any:
+    """Solve A x = b for a symmetric (Hermitian) positive definite A, differentiably.
+
+    Returns a tensor shaped as by ``torch.linalg.solve``, or a ``Taylor`` if A or b holds one. Each
+    column of each batch entry meets the tolerance on its true residual, or the call raises.
+
+    Args:
+        A: a dense or sparse tensor, a ``Taylor``, a ``CSR`` or a ``MatrixFree``: ``(*batch, n, n)``.
+        b: ``(n,)``, ``(*batch, n)`` or ``(*batch, n, k)``.
+        x0: where to start. It is never differentiated.
+        rtol: on each order's residual; 1e-10 in double precision and 1e-5 in single.
+        atol: loosens order 0, and never a derivative's solve.
+        maxiter: for each order; ``max(1000, 50 n)``.
+        preconditioner: ``"auto"``, ``None``, ``"jacobi"``, ``"amg"``, ``"lowrank"``, an object
+            from ``ttcg.precondition``, or a function of a residual ``(*batch, n, k)``.
+        method: ``"auto"``, ``"sequential"``, ``"recycle"`` or ``"ttcg"``.
+        callback: gets a ``State`` after each iteration, and may return an ``Action``.
+        on_maxiter: ``"raise"``, ``"warn"`` or ``"ignore"``, in every pass.
+
+    Raises:
+        ConvergenceError: a system was not solved. The message names the cause and a remedy.
+    """
+    keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    return _solve(A, b, None, True, *keywords)
+
+
+def solve_ex(
+    A: Any,
+    b: Tensor | Taylor,
+    *,
+    x0: Tensor | Taylor | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    preconditioner: Any = "auto",
+    method: str = "auto",
+    callback: Callable[..., Any] | None = None,
+    on_maxiter: str = "raise",
+) -> tuple[Any, Info]:
+    """``solve``, with an ``Info`` in place of ``ConvergenceError``: check ``info.converged``."""
+    keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    return _solve(A, b, None, False, *keywords)
+
+
+def taylor_solve(
+    A: Any,
+    b: Any,
+    order: int,
+    *,
+    x0: Tensor | Taylor | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    preconditioner: Any = "auto",
+    method: str = "auto",
+    callback: Callable[..., Any] | None = None,
+    on_maxiter: str = "raise",
+) -> Taylor:
+    """Solve A(t) x(t) = b(t) up to t^order. The keywords are ``solve``'s.
+
+    A and b are series, or lists of coefficients in which missing ones and ``None`` are zero. A lone
+    operator or tensor is a constant. Only A's constant term need be positive definite.
+    """
+    keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    return _solve(A, b, check_order(order), True, *keywords)
+
+
+def taylor_solve_ex(
+    A: Any,
+    b: Any,
+    order: int,
+    *,
+    x0: Tensor | Taylor | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    preconditioner: Any = "auto",
+    method: str = "auto",
+    callback: Callable[..., Any] | None = None,
+    on_maxiter: str = "raise",
+) -> tuple[Taylor, Info]:
+    """``taylor_solve``, with an ``Info`` in place of ``ConvergenceError``."""
+    keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    return _solve(A, b, check_order(order), False, *keywords)
+
+
+def _solve(
+    A: Any,
+    b: Any,
+    given_order: int | None,
+    check: bool,
+    x0: Any,
+    rtol: Any,
+    atol: Any,
+    maxiter: Any,
+    preconditioner: Any,
+    method: Any,
+    callback: Any,
+    on_maxiter: Any,
+) -> Any:
+    listed = given_order is not None
+    series_order = given_order if listed else common_order((order_of(A), order_of(b)))
+    order, series = series_order or 0, series_order is not None
+    matrices = listed_coefficients(A, order) if listed else [*coefficients(A, order)]
+    operands = _operands.prepare(matrices, _operands.rhs_series(b, order, listed), x0, order)
+    matrices, b, x0, vector, result_dtype = operands
+
+    name, snapshot, function = _preconditioner(preconditioner, operands)
+    options = Options(
+        order,
+        method,
+        name,
+        None if rtol is None else _number("rtol", rtol, float),
+        _number("atol", atol, float),
+        None if maxiter is None else min(_number("maxiter", maxiter, int), 2**62),
+        on_maxiter,
+        check,
+        None if result_dtype is None else torch.finfo(result_dtype).max,
+        "solve",
+        vector,
+        series,
+    )
+    check_options(options)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the state; got {type(callback).__name__}")
+
+    if function or callback or any(m is not None and m.values is None for m in matrices):
+        run = _solve_with_python
+    else:
+        run = solve_while_tracing if torch.compiler.is_dynamo_compiling() else solve_series
+    x, *statistics = run(matrices, b, x0, snapshot, Settings(options, function, callback))
+
+    if result_dtype is not None:
+        x = x.to(result_dtype)
+    x = x.squeeze(-1) if vector else x
+    result = Taylor(x) if series else x.squeeze(0)
+    return result if check else (result, make_info(*statistics, vector, series))
+
+
+@torch.compiler.disable
+def _solve_with_python(A: Any, b: Tensor, x0: Any, snapshot: Snapshot, settings: Settings) -> Any:
+    if not b.is_meta and (transformed() or torch.is_grad_enabled()):
+        with full_precision(b.device):
+            for matrix in A:
+                if isinstance(matrix, FunctionCoefficient):
+                    matrix.refuse_captures(b, "matvec")
+            if isinstance(settings.preconditioner, FunctionCoefficient) and transformed():
+                settings.preconditioner.refuse_captures(b, "preconditioner", derivatives=False)
+    return solve_series(A, b, x0, snapshot, settings)
+
+
+def _number(name: str, value: Any, kind: type) -> Any:
+    if type(value) is kind:
+        return value
+    if isinstance(value, bool) or not isinstance(
+        value, numbers.Real if kind is float else numbers.Integral
+    ):
+        expected = "a number" if kind is float else "an integer"
+        raise ValueError(f"{name} must be {expected}; got {value!r}")
+    return kind(value)
+
+
+def _preconditioner(
+    given: Any, operands: _operands.Operands
+) -> tuple[str, Snapshot, FunctionCoefficient | None]:
+    """Its name, what it is made from, and the function if it is one."""
+    first, b = operands.A[0], operands.b
+    assert first is not None
+    if given is None:
+        return "none", _NO_SNAPSHOT, None
+    if isinstance(given, str) and given in _NAMED:
+        diagonal = first.diagonal() if first.values is None else None
+        return given, _NO_SNAPSHOT if diagonal is None else Snapshot(_real(diagonal, b), []), None
+    if isinstance(given, Preconditioner):
+        diagonal = None if given._diagonal is None else _real(given._diagonal, b)
+        return given._name, Snapshot(diagonal, list(given._built)), None
+    if not callable(given):
+        raise ValueError(
+            'preconditioner must be "auto", None, "jacobi", "amg", "lowrank", a function or an '
+            f"object from ttcg.precondition; got {given if isinstance(given, str) else type(given)!r}"
+        )
+
+    def apply(residual: Tensor) -> Tensor:
+        return check_result("preconditioner", given(residual), residual.shape, residual)
+
+    batch = broadcast([matrix.shape[:-2] for matrix in operands.A if matrix is not None])
+    return "callable", _NO_SNAPSHOT, FunctionCoefficient(apply, (*batch, *first.shape[-2:]))
+
+
+def _real(diagonal: Tensor, b: Tensor) -> Tensor:
+    return torch.real(diagonal.detach()).to(torch.float64 if b.dtype in _DOUBLE else torch.float32)
+
+
+_DOUBLE = (torch.float64, torch.complex128)
