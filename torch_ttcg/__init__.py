@@ -6,7 +6,15 @@ from torch_ttcg._operators.csr import CSR
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._solve import solve, solve_ex, taylor_solve, taylor_solve_ex
 from torch_ttcg._status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Info, Status
-from torch_ttcg._taylor import Taylor, sobolev_norm, taylor_norm
+from torch_ttcg._taylor import (
+    Pade,
+    Taylor,
+    derivative_tensor,
+    hessian,
+    jet,
+    sobolev_norm,
+    taylor_norm,
+)
 
 __all__ = [
     "CSR",
@@ -16,10 +24,14 @@ __all__ = [
     "ConvergenceWarning",
     "Info",
     "MatrixFree",
+    "Pade",
     "State",
     "Status",
     "Taylor",
     "callbacks",
+    "derivative_tensor",
+    "hessian",
+    "jet",
     "sobolev_norm",
     "solve",
     "solve_ex",

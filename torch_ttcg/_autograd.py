@@ -162,7 +162,7 @@ class Solve(Function):
     def vmap(
         info: VmapInfo, dims: tuple[Any, ...], *inputs: Any
     ) -> tuple[Outputs, tuple[Any, ...]]:
-        """The mapped axis becomes a batch axis. Where A lacks it, the engine folds it to columns."""
+        """The mapped axis becomes a batch axis, which is folded to columns if A lacks it."""
         (layout, b, x0, *rest), size = inputs, info.batch_size
         b = _batch_series(b, dims[1], size)
         x0 = None if x0 is None else _batch_series(x0, dims[2], size)

@@ -73,12 +73,16 @@ class Function(torch.autograd.Function):
         in_dims = tuple(None if value is None else 0 for value in unwrapped)
         inputs = [old if new is None else new for old, new in zip(args, unwrapped, strict=True)]
         outputs, out_dims = cls.vmap(VmapInfo(size), in_dims, *inputs)
+
+        def wrap(output: Tensor, dim: int | None) -> Tensor:
+            if dim is None:
+                return output
+            # Views of such a tensor need its mapped axis to come first in memory too.
+            return torch._add_batch_dim(output.movedim(dim, 0).contiguous(), 0, level)
+
         if isinstance(outputs, Tensor):
-            return torch._add_batch_dim(outputs, out_dims, level)
-        return tuple(
-            output if dim is None else torch._add_batch_dim(output, dim, level)
-            for output, dim in zip(outputs, out_dims, strict=True)
-        )
+            return wrap(outputs, out_dims)
+        return tuple(wrap(*pair) for pair in zip(outputs, out_dims, strict=True))
 
 
 def save(ctx: Any, *tensors: Tensor | None) -> None:

@@ -47,8 +47,8 @@ def prepare(A: list[Coefficient | None], b: Tensor, x0: Any, order: int) -> Oper
     if not given or given[-1 if vector else -2] != shape[-1]:
         n, own = shape[-1], tuple(shape[:-1])
         raise ValueError(
-            f"b must have shape ({n},), {f'{own}, ' if len(own) > 1 else ''}or (*batch, {n}, k), to "
-            f"fit A of shape {tuple(shape)}; got {tuple(given)}"
+            f"b must have shape ({n},), {f'{own}, ' if len(own) > 1 else ''}or (*batch, {n}, k), "
+            f"to fit A of shape {tuple(shape)}; got {tuple(given)}"
         )
     if vector:
         b = b.unsqueeze(-1)

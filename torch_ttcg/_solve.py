@@ -46,7 +46,7 @@ def solve(
     column of each batch entry meets the tolerance on its true residual, or the call raises.
 
     Args:
-        A: a dense or sparse tensor, a ``Taylor``, a ``CSR`` or a ``MatrixFree``: ``(*batch, n, n)``.
+        A: a dense or sparse tensor, ``Taylor``, ``CSR`` or ``MatrixFree``: ``(*batch, n, n)``.
         b: ``(n,)``, ``(*batch, n)`` or ``(*batch, n, k)``.
         x0: where to start. It is never differentiated.
         rtol: on each order's residual; 1e-10 in double precision and 1e-5 in single.
@@ -216,9 +216,10 @@ def _preconditioner(
         diagonal = None if given._diagonal is None else _real(given._diagonal, b)
         return given._name, Snapshot(diagonal, list(given._built)), None
     if not callable(given):
+        found = given if isinstance(given, str) else type(given)
         raise ValueError(
             'preconditioner must be "auto", None, "jacobi", "amg", "lowrank", a function or an '
-            f"object from ttcg.precondition; got {given if isinstance(given, str) else type(given)!r}"
+            f"object from ttcg.precondition; got {found!r}"
         )
 
     def apply(residual: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Checks a solve's operands against each other. The op can be called directly, so it trusts none."""
+"""Checks a solve's operands against each other. Anyone may call the op, so it trusts none."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The sparse product and the outer product on a pattern. Each one's derivatives are the two again."""
+"""The sparse product and the outer product on a pattern. Their derivatives are the two again."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ Dims = tuple[int | None, ...]
 def refuse_mapped_pattern(*dims: int | None) -> None:
     if any(dim is not None for dim in dims):
         raise ValueError(
-            "vmap cannot map over crow or col: batch entries share one pattern. Map over the values."
+            "vmap cannot map over crow or col: a batch shares one pattern. Map over the values."
         )
 
 

@@ -1,4 +1,4 @@
-"""The product with a CSR matrix, and its gradient on the pattern. Operands share one batch shape."""
+"""The product with a CSR matrix, and its gradient on the pattern. Operands share a batch shape."""
 
 import math
 
