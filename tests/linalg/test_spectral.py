@@ -135,6 +135,13 @@ def test_a_batch_mixes_repeated_and_distinct_eigenvalues():
     assert_series(L, torch.stack([checked_eigh(A)[0] for A in matrices], 1))
 
 
+def test_small_gaps_do_not_cost_orthogonality():
+    stretch = torch.eye(9, dtype=torch.float64).diff(dim=0)
+    chain, eye = stretch @ stretch.T, torch.eye(8, dtype=torch.float64)
+    across = torch.kron(chain, eye)
+    checked_eigh(Taylor([across + torch.kron(eye, chain), across], ORDER).coeffs, 1e-13)
+
+
 def test_a_gram_matrix_keeps_its_zero_eigenvalues():
     J = random(12, 3)
     L, _ = checked_eigh(times(J, J.mT), 1e-10)

@@ -10,6 +10,7 @@ free; we take U^H dU/dt = 0 on those entries, which keeps U unitary and turns no
 """
 
 import itertools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -40,6 +41,22 @@ def with_repeats(equal: Tensor, batch: int) -> list[tuple[int, int]]:
     return [(i, 0) for i in range(batch)] if points else []
 
 
+def _finish_order(U: Sequence[Tensor], k: int, gaps: Tensor, equal: Tensor) -> None:
+    """Turn C, which ``U[k]`` holds, into U_k.
+
+    Order k - 1 of U^H dU/dt is k (U_k + turn), and is skew. Imposing that keeps U unitary to
+    rounding, where C / gaps alone would let small gaps amplify the errors of lower orders.
+    """
+    turn = torch.zeros_like(U[k])
+    for j in range(1, k // 2 + 1):
+        overlap = U[k - j].mH @ U[j]
+        turn.add_(overlap, alpha=j / k)
+        if 2 * j < k:
+            turn.add_(overlap.mH, alpha=(k - j) / k)
+    rate = torch.addcdiv(turn, U[k], gaps).masked_fill_(equal, 0)
+    torch.sub(rate, rate.mH, out=U[k]).mul_(0.5).sub_(turn)
+
+
 def _gaps(values: Tensor, equal: Tensor) -> Tensor:
     return (values.unsqueeze(-2) - values.unsqueeze(-1)).masked_fill_(equal, 1)
 
@@ -55,34 +72,24 @@ def lift_distinct(higher: Tensor, values: Tensor, equal: Tensor) -> tuple[Tensor
     gaps = _gaps(values, equal)
     b, u, columns = higher.unbind(), U.unbind(), L.unsqueeze(-2).unbind()
     for k in range(1, len(U)):
-        C = u[k]
         for j in range(1, k):
-            C.baddbmm_(b[j - 1], u[k - j]).addcmul_(u[j], columns[k - j], value=-1)
-        on_diagonal = C.diagonal(0, -2, -1)
-        L[k] = on_diagonal.real
-        C /= gaps
-        on_diagonal.zero_()
-        for j in range(1, k // 2 + 1):
-            overlap = torch.linalg.vecdot(u[k - j], u[j], dim=-2)
-            on_diagonal.sub_(overlap, alpha=j / k)
-            if 2 * j < k:
-                on_diagonal.sub_(overlap.conj(), alpha=(k - j) / k)
+            u[k].baddbmm_(b[j - 1], u[k - j]).addcmul_(u[j], columns[k - j], value=-1)
+        L[k] = u[k].diagonal(0, -2, -1).real
+        _finish_order(u, k, gaps, equal)
     return L, U
 
 
 def _block_diagonalise(B: Tensor, values: Tensor, equal: Tensor) -> tuple[Tensor, Tensor]:
     """L and U of one matrix, where L has a full block for each repeated value."""
-    U, L = torch.zeros_like(B), B.clone()
+    U, L = B.new_zeros(B.shape), B.clone()
     U[0] = identity(B.shape[-1], B)
     if equal.all():
         return L, U
     gaps = _gaps(values, equal)
     for k in range(1, len(B)):
-        C = (B[1 : k + 1] @ U[:k].flip(0)).sum(0) - (U[1:k] @ L[1:k].flip(0)).sum(0)
-        weights = torch.arange(1, k, dtype=values.dtype, device=B.device)[:, None, None] / k
-        turn = (U[1:k].flip(0).mH @ (weights * U[1:k])).sum(0)
-        L[k] = torch.where(equal, (C + C.mH) / 2, 0)
-        U[k] = torch.where(equal, -turn, C / gaps)
+        U[k] = (B[1 : k + 1] @ U[:k].flip(0)).sum(0) - (U[1:k] @ L[1:k].flip(0)).sum(0)
+        L[k] = torch.where(equal, (U[k] + U[k].mH) / 2, 0)
+        _finish_order(U.unbind(), k, gaps, equal)
     return L, U
 
 
