@@ -60,7 +60,7 @@ def draw(plate: Plate, field: Tensor, k: Tensor, curves: dict[str, Tensor], outp
     for label, curve in approximations:
         means.semilogx(k, curve, label=label)
         errors.loglog(k, (curve / direct - 1).abs())
-    limits = (0.9 * direct.min(), 1.1 * direct.max())
+    limits = (0.9 * direct.min().item(), 1.1 * direct.max().item())
     means.set(title="mean temperature", xlabel="conductivity k", ylim=limits)
     errors.set(title="relative error", xlabel="conductivity k", ylim=(1e-15, 1))
     means.legend(loc="upper right", framealpha=1)

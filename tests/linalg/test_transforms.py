@@ -256,3 +256,24 @@ def test_a_loss_that_depends_on_a_phase_is_refused(vectors):
     A = hermitian(3, 3, dtype=torch.complex128, order=1).requires_grad_()
     with pytest.raises(linalg.LinAlgError, match="phases"):
         vectors(Taylor(A)).coeffs.imag.sum().backward()
+
+
+@pytest.mark.parametrize("values", [linalg.eigvalsh, linalg.svdvals])
+def test_second_derivatives_at_a_repeated_value_are_never_silently_wrong(values):
+    A0, A1 = torch.tensor([1, 1, 4]).double().diag(), hermitian(3, 3)[1]
+
+    def along(s):
+        return values(Taylor([A0 + s * A1], 1)).coeffs[0].sort().values
+
+    zero = torch.zeros((), dtype=torch.float64)
+    expected = values(Taylor([A0, A1], 2)).derivatives()[2, values(A0).argmax()]
+
+    def vanishing_slope(s):  # Its first derivative is zero, so no cotangent reaches the vectors.
+        return (along(s)[:2] - 1).square().sum()
+
+    for mode in forward, func.grad:
+        assert mode(mode(vanishing_slope))(zero).isnan()
+        torch.testing.assert_close(mode(mode(lambda s: along(s)[2]))(zero), expected)
+    assert forward(func.grad(vanishing_slope))(zero).isnan()
+    with pytest.raises(linalg.LinAlgError, match="repeated"):
+        func.grad(forward(vanishing_slope))(zero)

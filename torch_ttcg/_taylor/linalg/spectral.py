@@ -35,6 +35,15 @@ def _nan_where_repeated(tangent: Taylor, equal: Tensor) -> Taylor:
     return Taylor(torch.where(equal.sum(-2, keepdim=True) > 1, torch.nan, tangent.coeffs))
 
 
+def _first_order_only(change: Taylor, equal: Tensor) -> Taylor:
+    """A (co)tangent of the values as it is, but with a NaN gradient where they repeat.
+
+    A second derivative there lacks the turning of the vectors, even where no cotangent shows it.
+    """
+    poison = torch.where(equal.sum(-1) > 1, torch.nan, 1)
+    return Taylor(torch.where(equal.new_ones(()), change.coeffs, change.coeffs * poison))
+
+
 def _check_cotangent(name: str, projected: Taylor, equal: Tensor, *cotangents: Taylor) -> None:
     """Refuse a loss that depends on a choice which the factorisation is free to make."""
     for cotangent in cotangents:
@@ -90,13 +99,14 @@ class Eigh(SeriesFunction):
     def pushforward(L: Taylor, Q: Taylor, dA: Taylor) -> tuple[Taylor, Taylor]:
         equal = perturbation.coincident_to_rounding(L.coeffs[0], Q.coeffs)
         M = Q.mH @ dA @ Q
-        return real(diagonal(M)), _nan_where_repeated(Q @ _over_gaps(M, L, equal), equal)
+        dL = _first_order_only(real(diagonal(M)), equal)
+        return dL, _nan_where_repeated(Q @ _over_gaps(M, L, equal), equal)
 
     @staticmethod
     def pullback(L: Taylor, Q: Taylor, L_bar: Taylor | None, Q_bar: Taylor | None) -> tuple[Taylor]:
-        left = Q * _per_column(or_zeros(L_bar, L), Q)
+        equal = perturbation.coincident_to_rounding(L.coeffs[0], Q.coeffs)
+        left = Q * _per_column(_first_order_only(or_zeros(L_bar, L), equal), Q)
         if Q_bar is not None:
-            equal = perturbation.coincident_to_rounding(L.coeffs[0], Q.coeffs)
             projected = Q.mH @ Q_bar
             _check_cotangent("eigh", projected, equal, Q_bar)
             left = left + Q @ _over_gaps(projected, L, equal)
@@ -168,7 +178,8 @@ class TallSVD(SeriesFunction):
         dU, dV = U @ (together + apart), V @ (together - apart)
         if U.shape != V.shape:
             dU = dU + (F - U @ P) / _per_column(S, U)
-        return _nan_where_repeated(dU, equal), real(diagonal(P)), _nan_where_repeated(dV, equal)
+        dS = _first_order_only(real(diagonal(P)), equal)
+        return _nan_where_repeated(dU, equal), dS, _nan_where_repeated(dV, equal)
 
     @staticmethod
     def pullback(
@@ -179,12 +190,9 @@ class TallSVD(SeriesFunction):
         S_bar: Taylor | None,
         V_bar: Taylor | None,
     ) -> tuple[Taylor]:
-        left = U * _per_column(or_zeros(S_bar, S), U)
+        equal, row = perturbation.coincident_to_rounding(S.coeffs[0], U.coeffs), _per_column(S, V)
+        left = U * _per_column(_first_order_only(or_zeros(S_bar, S), equal), U)
         if U_bar is not None or V_bar is not None:
-            equal, row = (
-                perturbation.coincident_to_rounding(S.coeffs[0], U.coeffs),
-                _per_column(S, V),
-            )
             U_bar, V_bar = or_zeros(U_bar, U), or_zeros(V_bar, V)
             on_U, on_V = U.mH @ U_bar, V.mH @ V_bar
             _check_cotangent("svd", on_U + on_V, equal, U_bar, V_bar)
