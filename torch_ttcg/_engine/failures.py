@@ -15,7 +15,7 @@ _CAUSES = {
         "is good to three digits at best: A is nearly too ill-conditioned for {dtype}. {wider}"
     ),
     Status.MAXITER: (
-        "reached maxiter={maxiter} with a relative residual of {residual:.1e}. Raise maxiter, "
+        "reached {maxiter} with a relative residual of {residual:.1e}. Raise maxiter, "
         "loosen rtol or use a stronger preconditioner."
     ),
     Status.ILL_CONDITIONED: (
@@ -73,7 +73,7 @@ def _describe(status: Status, info: Info, orders: Tensor, options: Options, maxi
     affected = (info.status == status).nonzero()
     index = tuple(affected[0].tolist())
     order = int(orders.reshape(info.status.shape)[index])
-    residual = float((info.residual[order] if options.series else info.residual)[index])
+    residual = (info.residual[order] if options.series else info.residual)[index]
 
     batch, column = (index, ()) if options.vector else (index[:-1], index[-1:])
     places = [f"batch entry {list(batch)}"] * bool(batch) + [f"column {c}" for c in column]
@@ -82,18 +82,21 @@ def _describe(status: Status, info: Info, orders: Tensor, options: Options, maxi
         system += f" (and {len(affected) - 1} more)"
     if options.stage == "adjoint":
         order = options.order - order  # it runs from the highest order down
-    single = info.residual.dtype == torch.float32
-    cause = _CAUSES[status].format(
-        maxiter=maxiter,
-        residual=residual,
-        dtype="single precision" if single else "double precision",
-        wider="Use double precision."
-        if single
-        else "Rescale it, or add a multiple of the identity.",
-        inputs=_INPUTS[options.stage],
-    )
     solve = "solve" if options.stage == "solve" else f"{options.stage} solve"
+    cause = explain(status, residual, maxiter, options.stage)
     return f"The {solve} of {system}, at order {order}, {cause}"
+
+
+def explain(status: Status, residual: Tensor, maxiter: int | None, stage: str = "solve") -> str:
+    """What follows "The solve ..." for a system with this status and residual."""
+    single = residual.dtype == torch.float32
+    return _CAUSES[status].format(
+        maxiter="maxiter" if maxiter is None else f"maxiter={maxiter}",
+        residual=float(residual),
+        dtype="single precision" if single else "double precision",
+        wider="Use double precision." if single else "Add a multiple of the identity.",
+        inputs=_INPUTS[stage],
+    )
 
 
 def _user_stacklevel() -> int:

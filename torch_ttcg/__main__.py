@@ -1,0 +1,5 @@
+import sys
+
+from torch_ttcg._cli.main import main
+
+sys.exit(main())
