@@ -46,8 +46,8 @@ def test_stopping_is_no_failure(system, method, answer):
 
 
 @each_method
-def test_stop_on_taylor_norm(system, method):
-    A, b = system
+def test_stop_on_taylor_norm(method):
+    A, b = [spd(100), spd(100)], [torch.randn(100, 1).double()]
     stop = callbacks.stop_on_taylor_norm(1e-1, gamma=0.1)
     X, info = ttcg.taylor_solve_ex(A, b, 2, method=method, callback=stop)
     residual = ttcg.Taylor(b, 2) - ttcg.Taylor(A, 2) @ X

@@ -110,7 +110,7 @@ def test_narrower_instruction_sets(cap):
     program = (
         "import sys, pytest; from torch_ttcg._ops.library import native;"
         f"assert native.instruction_set() == {cap!r};"
-        f"sys.exit(pytest.main(['-qx', '-p', 'no:cacheprovider', '-k', 'not narrower', {__file__!r}]))"
+        f"sys.exit(pytest.main(['-qx', '-k', 'not narrower', {__file__!r}]))"
     )
     environment = os.environ | {"TORCH_TTCG_ISA": cap}
     root = Path(__file__).parents[2]

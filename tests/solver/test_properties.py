@@ -70,6 +70,8 @@ def test_contract(
         torch.randn(*batch, n, n, dtype=dtype) * (of_A / n),
     ]
     b = [torch.randn(*batch, n, columns, dtype=dtype) * of_b for _ in range(2)]
+    if kind == "torch_csr" and batch:  # torch wants as many entries in each, which zeros can upset
+        kind = "torch_coo"
     given_A = [KINDS[kind](strides(a)) for a in A]
     if kind == "matrix_free" and preconditioner == "jacobi":
         given_A[0].diagonal = A[0].diagonal(dim1=-2, dim2=-1)

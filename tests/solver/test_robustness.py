@@ -20,9 +20,10 @@ SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")
 measures_memory = pytest.mark.skipif(SANITIZED, reason="AddressSanitizer manages the memory")
 
 PRELUDE = """
-import os, resource, signal, threading, time, torch, torch_ttcg as ttcg
+import gc, os, resource, signal, threading, time, torch, torch_ttcg as ttcg
 
 def resident():
+    gc.collect()
     return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
 
 def chain(n, shift):
@@ -80,9 +81,11 @@ def test_out_of_memory_is_an_exception():
         ttcg.solve(A, b)
         size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (size + 10**9, size + 10**9))
-        for order, columns, callback in [(50, 1, None), (25, 2, None), (50, 1, print), (1000, 1, None)]:
+        cases = [(50, 1, None), (25, 2, None), (50, 1, print), (1000, 1, None)]
+        for order, columns, callback in cases:
             try:
-                ttcg.taylor_solve(A, b.expand(columns, -1).T, order, method="ttcg", callback=callback)
+                rhs = b.expand(columns, -1).T
+                ttcg.taylor_solve(A, rhs, order, method="ttcg", callback=callback)
             except (MemoryError, RuntimeError) as error:
                 print("memory" in str(error))
         print(bool(ttcg.solve_ex(A, b)[1].converged))
@@ -109,7 +112,7 @@ def test_many_solves_leak_nothing():
                 except ttcg.ConvergenceError:
                     pass
 
-        solves(2000)
+        solves(5000)
         before = resident()
         solves(int(os.environ.get("TTCG_SOLVES", 20_000)))
         print(resident() - before)

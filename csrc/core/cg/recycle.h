@@ -13,6 +13,16 @@ TTCG_HD bool store_spans_everything(const Work<Real>& w, const System& s) {
   return s.stored == w.problem.global_n * w.problem.parts();
 }
 
+// Past half of all directions, the later orders will need the rest anyway. Under a tight tolerance
+// this order may as well have them, which makes all orders as accurate as a direct solve.
+template <class Real>
+TTCG_HD void aim_higher_if_free(const Work<Real>& w, System& s) {
+  const bool free = w.problem.order > 0 && 2 * s.stored > w.problem.global_n * w.problem.parts();
+  if (free && s.stored < s.capacity && s.tolerance <= 1e-9 * s.rhs_norm) {
+    s.target = lesser(s.target, 256 * Limits<Real>::epsilon * s.rhs_norm);
+  }
+}
+
 // The multiples of the stored directions in A_0^-1 r, or in p.
 template <bool OfResidual>
 struct Overlap : Phase<> {
@@ -63,6 +73,7 @@ struct Project : Phase<2> {
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     const double before = s.residual;
+    aim_higher_if_free(w, s);
     s.set_residual(sums[0]);
     // Directions that no longer help, yet leave room for no other, are spoilt: go on without.
     if (s.iterating && s.residual > before / 2 && ++s.stalls > 2) {
@@ -132,6 +143,7 @@ struct Remember : Phase<> {
       w.memory_of(s)[s.stored++] = 1 / s.curvature;
     }
     s.drifted |= store_spans_everything(w, s);
+    aim_higher_if_free(w, s);
   }
 };
 
