@@ -77,13 +77,10 @@ class Recurrences {
     return sum;
   }
 
-  // The sum over 1 <= j <= k of (rate j / k - offset) a_j v_(k-j). With the defaults, it is
-  // coefficient k of the integral of v a'.
-  TTCG_INLINE Value integrate(const void* v, Index k, double rate = 1, double offset = 0) const {
+  // Coefficient k of the integral of v a'.
+  TTCG_INLINE Value integrate(const void* v, Index k) const {
     Value sum{};
-    for (Index j = 1; j <= k; ++j) {
-      sum = sum + get(call_.a, j) * Real(rate * j - offset * k) * get(v, k - j);
-    }
+    for (Index j = 1; j <= k; ++j) sum = sum + get(call_.a, j) * Real(j) * get(v, k - j);
     return sum * (Real(1) / Real(k));
   }
 
@@ -107,9 +104,15 @@ class Recurrences {
     for (Index k = 1; k < call_.terms; ++k) set(call_.y, k, integrate(call_.b, k));
   }
 
+  // a_j / a_0 is formed first: a_j y_(k-j) can overflow where y does not.
   TTCG_INLINE void power() const {
     for (Index k = 1; k < call_.terms; ++k) {
-      set(call_.y, k, integrate(call_.y, k, call_.parameter + 1, 1) / get(call_.a, 0));
+      Value sum{};
+      for (Index j = 1; j <= k; ++j) {
+        const Real weight = Real(call_.parameter) * Real(j) - Real(k - j);
+        sum = sum + get(call_.a, j) / get(call_.a, 0) * weight * get(call_.y, k - j);
+      }
+      set(call_.y, k, sum * (Real(1) / Real(k)));
     }
   }
 

@@ -8,7 +8,7 @@ from torch import fft, linalg, nn
 from torch.nn import functional as F
 
 from tests.series.helpers import ORDER
-from torch_ttcg._taylor import Taylor
+from torch_ttcg import Taylor
 
 
 @dataclass
@@ -77,6 +77,18 @@ def overwritten(x, y):
     return z.mul_(0.01).masked_fill_(MASK, 2.0).index_fill_(1, ROWS[:1], 3.0).tanh_()
 
 
+def each(names, *args, owner=torch):
+    """All the named functions, of the input and these further arguments."""
+    return lambda *xs: [getattr(owner, name)(*xs, *args) for name in names.split()]
+
+
+def each_in_place(names, *args):
+    """The in-place methods of a positive first argument."""
+    return lambda x, *others: [
+        getattr(x / 4 + 1 + 0 * sum(others), f"{name}_")(*others, *args) for name in names.split()
+    ]
+
+
 ROWS, COLUMNS = torch.tensor([2, 0, 2]), torch.tensor([1, 3, 0])
 MASK = torch.arange(12).view(3, 4) % 3 == 0
 MASK4 = torch.eye(4, dtype=torch.bool).flip(0)
@@ -120,7 +132,9 @@ PIECEWISE = {
         lambda x, y: (x % y, x.fmod(y), x % -0.75, torch.div(x, y, rounding_mode="floor")), V, V
     ),
     "max": kinked(lambda x: (x.max(), x.max(0), x.min(-1, True), x.amax((0, 2)), x.amin(1)), T),
-    "argmax": kinked(lambda x: (x, x.argmax(), x.argmin(1), x.argmax(0, keepdim=True))),
+    "argmax": kinked(
+        lambda x: (x, x.argmax(), x.argmin(1), x.argsort(0), x.argmax(0, keepdim=True))
+    ),
     "sort": kinked(lambda x: (x.sort(), torch.sort(x, 0, descending=True), x.topk(2))),
 }
 
@@ -162,7 +176,38 @@ LINEAR = {
     ),
     "assembly": smooth(assembled, (3,), (3,)),
     "in place": smooth(overwritten, M, V),
-    "factories": smooth(lambda x: (torch.ones_like(x) * x, x.new_full((2, 1, 1), 3.0) + x)),
+    "unary in place": smooth(
+        each_in_place("neg reciprocal square exp log sqrt rsqrt sin cos sigmoid abs relu tril triu")
+    ),
+    "ternary in place": smooth(each_in_place("addcmul addmm lerp"), (2, 2), (2, 2), (2, 2)),
+    "clamp in place": kinked(each_in_place("clamp clip clamp_min clamp_max", 1.0)),
+    "other writes": smooth(
+        lambda x: (
+            x.clone().cumsum_(1).addcdiv_(x, x + 4).fill_diagonal_(2.0),
+            x.clone().index_copy(1, COLUMNS, x[:, 1:]).scatter(0, ROWS[None], x[1:2, 1:]),
+            x.index_fill(1, ROWS, x[0, 0]),
+        )
+    ),
+    "unary maps": smooth(
+        each("neg positive diagflat fliplr flipud adjoint deg2rad rad2deg atleast_1d atleast_3d")
+    ),
+    "other axes": smooth(each("moveaxis swapaxes swapdims", 0, -1), T),
+    "other shapes": smooth(
+        lambda x: (
+            x.broadcast_to(T).sum_to_size(3, 1),
+            x.tensor_split(3, 1),
+            x.split_with_sizes([1, 2]),
+            x[0].expand_as(x).reshape_as(x.T).contiguous().view_as(x),
+            torch.view_as_complex(x.unflatten(1, (2, 2))).conj_physical(),
+            linalg.diagonal(x.cdouble()),
+        )
+    ),
+    "other stacks": smooth(lambda x, y: (torch.vstack([x, y]), torch.dstack([x, y])), V, V),
+    "real transforms": smooth(each("rfft2 rfftn ihfft ihfft2 ihfftn ifftshift", owner=fft)),
+    "complex transforms": complex_(each("ifft fft2 ifftn irfft2 irfftn hfft2 hfftn", owner=fft)),
+    "factories": smooth(
+        lambda x: (torch.ones_like(x) * x, x.new_full((2, 1, 1), 3.0) + torch.full_like(x, 2) * x)
+    ),
     "differences": smooth(lambda x, y: (x.cumsum(-1), x.diff(), torch.trapezoid(x, y)), M, V),
     "fft": smooth(lambda x: (fft.fft(x), fft.irfft(fft.rfft(x, dim=0), 3, 0), fft.fftshift(x))),
     "fftn": complex_(lambda x: (fft.fftn(x), fft.ifft2(x, norm="ortho"), fft.hfft(x))),
@@ -171,7 +216,7 @@ LINEAR = {
 REDUCTIONS = {
     "sum": smooth(lambda x: (x.sum(), x.sum((0, -1), True), torch.mean(x, axis=1), x.mean()), T),
     "prod": smooth(lambda x: (x.prod(), x.prod(0), x.prod(-1, True), x.cumprod(0), x[:0].prod(0))),
-    "var": smooth(lambda x: (x.var(), x.var(0, False), x.std(1, correction=0), torch.var_mean(x))),
+    "var": smooth(lambda x: (x.var(), x.var(0, False), x.std(1, correction=0), torch.std_mean(x))),
     "logsumexp": smooth(lambda x: (x.logsumexp(0), torch.logsumexp(x, (0, 1), keepdim=True))),
     "softmax": smooth(lambda x: (x.softmax(0), F.log_softmax(x, -1), F.softmin(x, 1))),
     "2-norm": smooth(lambda x: (x.norm(), torch.norm(x, dim=1), linalg.norm(x), F.normalize(x))),
@@ -201,8 +246,9 @@ PRODUCTS = {
     ),
     "addmm": smooth(lambda x, y: torch.addmm(x[0], x.T, y, beta=2, alpha=3), M, M),
     "outer": smooth(lambda x, y: (torch.outer(x, y), torch.inner(x, y), x.addr(x, y)), V, V),
+    "chains": smooth(lambda x, y: (linalg.multi_dot([x, y.T, x]), x[:, 0].addmv(x, y[0])), M, M),
     "kron": smooth(torch.kron, (2,), M),
-    "cross": smooth(lambda x, y: linalg.cross(x, y, dim=0), M, M),
+    "cross": smooth(lambda x, y: (linalg.cross(x, y, dim=0), x.cross(y, 0)), M, M),
     "tensordot": smooth(lambda x, y: torch.tensordot(x, y, dims=2), T, M),
     "matrix_power": smooth(lambda x: [linalg.matrix_power(x, n) for n in (0, 1, 3)], (2, 2)),
     "einsum": smooth(lambda x, y: torch.einsum("...ij,kj->k...i", x, y), T, M),
@@ -211,11 +257,13 @@ PRODUCTS = {
     "bilinear": smooth(F.bilinear, (5, 3), (5, 4), T, (2,)),
     "conv1d": smooth(lambda x, w: F.conv1d(x, w, padding="same"), M, (2, 3, 3)),
     "conv2d": smooth(lambda *xs: F.conv2d(*xs, 2, 1, groups=2), (2, 2, 3, 3), (4, 1, 2, 2), V),
+    "conv3d": smooth(each("conv3d conv_transpose3d"), (1, 1, 2, 3, 2), (1, 1, 2, 2, 1)),
     "conv_transpose": smooth(lambda x, w: F.conv_transpose1d(x, w, stride=2), T, (3, 2, 2)),
 }
 
 KINKED = "ReLU ReLU6 LeakyReLU PReLU ELU CELU SELU Hardtanh Hardsigmoid Hardswish Softsign"
 SMOOTH = "Tanh Sigmoid SiLU Mish GELU Softplus LogSigmoid Tanhshrink GLU"
+POOLS = "avg_pool#d adaptive_avg_pool#d max_pool#d_with_indices adaptive_max_pool#d"
 IMAGE = (1, 2, 5, 4)
 LAYERS = {
     **{name: module(getattr(nn, name), kind=kinked) for name in KINKED.split()},
@@ -225,6 +273,7 @@ LAYERS = {
             F.gelu(x, approximate="tanh"),
             F.softplus(x, 2, 1),
             F.threshold(x, 0.5, 3.0),
+            F.relu6(4 * x),
             F.leaky_relu(x * 1, 0.2, inplace=True),
         )
     ),
@@ -243,6 +292,15 @@ LAYERS = {
             F.adaptive_max_pool2d(x, (3, 4), return_indices=True),
         ),
         IMAGE,
+    ),
+    "pools in 1d": kinked(each(POOLS.replace("#", "1"), 2, owner=F), M),
+    "pools in 3d": kinked(each(POOLS.replace("#", "3"), 2, owner=F), (1, 2, 3, 4)),
+    "patches": smooth(
+        lambda x: (
+            F.fold(F.unfold(x, 2), (2, 4), 2),
+            F.pixel_shuffle(F.pixel_unshuffle(x, 2).flip(1), 2),
+        ),
+        (1, 1, 2, 4),
     ),
     "Upsample": module(lambda: nn.Upsample(scale_factor=2, mode="bilinear"), IMAGE),
     "embedding": smooth(lambda w: F.embedding(ROWS[None], w)),

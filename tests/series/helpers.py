@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from torch.utils import _pytree as pytree
 
-from torch_ttcg._taylor import Taylor
+from torch_ttcg import Taylor
 
 ORDER = 6
 

@@ -5,7 +5,7 @@ import torch
 
 from tests.series.cases import CASES, MASK, WEIGHT
 from tests.series.helpers import assert_series, by_interpolation, outputs, series
-from torch_ttcg._taylor import Taylor
+from torch_ttcg import Taylor
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES.keys())
 

@@ -2,8 +2,18 @@
 
 from torch_ttcg._taylor import linalg, rules  # noqa: F401  (they register their rules)
 from torch_ttcg._taylor.jets import derivative_tensor, hessian, jet
+from torch_ttcg._taylor.modules import functional_call
 from torch_ttcg._taylor.norms import sobolev_norm, taylor_norm
 from torch_ttcg._taylor.pade import Pade
 from torch_ttcg._taylor.series import Taylor
 
-__all__ = ["Pade", "Taylor", "derivative_tensor", "hessian", "jet", "sobolev_norm", "taylor_norm"]
+__all__ = [
+    "Pade",
+    "Taylor",
+    "derivative_tensor",
+    "functional_call",
+    "hessian",
+    "jet",
+    "sobolev_norm",
+    "taylor_norm",
+]

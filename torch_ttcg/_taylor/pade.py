@@ -6,31 +6,37 @@ both degrees together reaches the edge of the block, where the system is regular
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_ttcg._taylor import kernels
-from torch_ttcg._taylor.polynomial import evaluate, per_order, resize
+from torch_ttcg._taylor.polynomial import per_order, resize
+
+if TYPE_CHECKING:
+    from torch_ttcg._taylor.series import Taylor
 
 
 @dataclass(frozen=True, eq=False)
 class Pade:
-    """A rational function of t for each entry. Both tensors have the order axis first."""
+    """A rational function of t for each entry. The denominator is 1 at t = 0."""
 
-    numerator: Tensor
-    denominator: Tensor
+    __module__ = "torch_ttcg"  # The name under which a saved one finds its class.
+
+    numerator: "Taylor"
+    denominator: "Taylor"
 
     def __call__(self, t: Tensor | float) -> Tensor:
         """The value. A tensor ``t`` puts its axes first."""
-        return evaluate(self.numerator, t) / evaluate(self.denominator, t)
+        return self.numerator(t) / self.denominator(t)
 
 
 torch.export.register_dataclass(Pade, serialized_type_name="torch_ttcg.Pade")
 
 
-def approximate(coeffs: Tensor, m: int, n: int) -> Pade:
-    """The [m/n] approximant, from at least m + n + 1 coefficients."""
+def approximate(coeffs: Tensor, m: int, n: int) -> tuple[Tensor, Tensor]:
+    """The numerator and the denominator, from at least m + n + 1 coefficients."""
     if coeffs.dtype in (torch.float16, torch.bfloat16):
         coeffs = coeffs.float()
     coeffs = coeffs[: m + n + 1]
@@ -44,7 +50,7 @@ def approximate(coeffs: Tensor, m: int, n: int) -> Pade:
         denominator = torch.cat([denominator, solution[..., 0].movedim(-1, 0)])
     numerator = kernels.product(coeffs[: m + 1], resize(denominator, m))
     degrees = per_order(torch.arange(m + 1, device=coeffs.device), numerator)
-    return Pade(numerator.masked_fill(degrees > m - drop, 0), denominator)
+    return numerator.masked_fill(degrees > m - drop, 0), denominator
 
 
 def _equations(series: Tensor, m: int, n: int, drop: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """Which torch functions have a rule for series."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +10,8 @@ from torch import Tensor
 Rule = Callable[..., Any]
 _R = TypeVar("_R", bound=Rule)
 
-FUNCTIONS: dict[Any, Rule] = {}
+RULES: list[Rule] = []
+_POSITIONS: dict[Any, int] = {}
 METHODS: dict[str, Rule] = {}
 PROPERTIES: dict[str, Rule] = {}
 
@@ -30,15 +32,37 @@ def rule(*functions: Any) -> Callable[[_R], _R]:
     """
 
     def register(implementation: _R) -> _R:
+        RULES.append(implementation)
         for entry in functions:
             for function in spellings(entry) if isinstance(entry, str) else [entry]:
-                FUNCTIONS[function] = implementation
+                _POSITIONS[function] = len(RULES) - 1
                 name = entry if isinstance(entry, str) else function.__name__
                 if getattr(Tensor, name, None) is function:
                     (METHODS if callable(function) else PROPERTIES)[name] = implementation
         return implementation
 
     return register
+
+
+@torch.compiler.assume_constant_result
+def position(function: Any) -> int | None:
+    """Where a function's rule is in ``RULES``. Left to look, torch.compile misses some keys."""
+    return _POSITIONS.get(function)
+
+
+def by_keyword(function: Callable[..., Any], implementation: Rule) -> Rule:
+    """Hand every argument of a Python ``function`` on by name, with its default if it is left out.
+
+    Eager mode does so already; ``torch.compile`` passes them as the caller wrote them.
+    """
+    parameters = inspect.signature(function).parameters.values()
+    names = [parameter.name for parameter in parameters]
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+
+    def apply(*args: Any, **kwargs: Any) -> Any:
+        return implementation(**{**defaults, **dict(zip(names, args, strict=False)), **kwargs})
+
+    return apply
 
 
 def run(implementation: Rule, /, *args: Any, **kwargs: Any) -> Any:

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torch_ttcg._taylor import polynomial, registry
+from torch_ttcg._taylor import polynomial, registry, tracing
 from torch_ttcg._taylor.pade import Pade, approximate
 
 _STORED_VERSION = 1
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+    @tracing.only_inlined
     def method(self: Taylor, other: Any) -> Any:
         if not isinstance(other, (Taylor, Tensor, numbers.Number)):
             return NotImplemented
@@ -27,6 +28,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
     return method
 
 
+@tracing.only_inlined
 def _method(name: str, /, *args: Any, **kwargs: Any) -> Any:
     if name not in registry.METHODS:
         raise registry.no_rule(f"Tensor.{name}")
@@ -102,20 +104,23 @@ class Taylor:
         m, n = check_order(m, "m"), check_order(n, "n")
         if m + n > self.order:
             raise ValueError(f"pade({m}, {n}) needs order {m + n}; this series has {self.order}")
-        return approximate(self.coeffs, m, n)
+        return Pade(*map(Taylor, approximate(self.coeffs, m, n)))
 
     def __repr__(self) -> str:
         held = self._leaves if self._stacked is None else self._stacked
         return f"Taylor({held!r}, order={self.order})"
 
     @classmethod
+    @tracing.only_inlined
     def __torch_function__(
         cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        implementation = registry.FUNCTIONS.get(func)
-        if implementation is None:
+        if torch.compiler.is_dynamo_compiling() and (name := tracing.in_place_method(func)):
+            return _method(name, args[1], args[0])
+        position = registry.position(func)
+        if position is None:
             raise registry.no_rule(torch.overrides.resolve_name(func) or str(func))
-        return registry.run(implementation, *args, **kwargs) if kwargs else implementation(*args)
+        return registry.run(registry.RULES[position], *args, **(kwargs or {}))
 
     def __getattr__(self, name: str) -> Any:
         if name in registry.PROPERTIES:
@@ -133,6 +138,7 @@ class Taylor:
     __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", reflected=True)
     __iadd__, __isub__ = _operator("add_"), _operator("sub_")
     __imul__, __itruediv__, __ipow__ = _operator("mul_"), _operator("div_"), _operator("pow_")
+    __imod__ = _operator("remainder_")
     __lt__, __le__ = _operator("lt"), _operator("le")
     __gt__, __ge__ = _operator("gt"), _operator("ge")
     __eq__, __ne__ = _operator("eq"), _operator("ne")
@@ -240,7 +246,7 @@ def _coefficient(entry: Any, like: Tensor) -> Tensor:
     if isinstance(entry, Tensor):
         return entry
     if entry is None or isinstance(entry, (int, float, complex)):
-        return like.new_full(like.shape, entry or 0)  # type: ignore[arg-type]
+        return like.new_full(like.shape, entry or 0)
     raise TypeError(f"coeffs must hold tensors, numbers or None; got {type(entry).__name__}")
 
 
@@ -292,4 +298,4 @@ pytree.register_pytree_node(
     serialized_type_name="torch_ttcg.Taylor",
     flatten_with_keys_fn=_flatten_with_keys,
 )
-torch.serialization.add_safe_globals([Taylor])
+torch.serialization.add_safe_globals([Taylor, Pade])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch.nn import functional as F
 
-from torch_ttcg._taylor.registry import Rule, rule
+from torch_ttcg._taylor.registry import Rule, by_keyword, rule
 from torch_ttcg._taylor.rules.elementary import softplus
 from torch_ttcg._taylor.rules.operands import Operand, fixed
 from torch_ttcg._taylor.rules.piecewise import relu, where
@@ -18,23 +18,23 @@ _SELU_ALPHA = 1.6732632423543772848170429916717
 _SELU_SCALE = 1.0507009873554804934193349852946
 
 
-def with_inplace(function: Rule) -> Rule:
-    """Add the ``inplace`` flag, which ``torch.nn.functional`` hands on by keyword."""
+def rule_with_inplace(function: Any, formula: Rule) -> None:
+    """Register a formula for a function whose last argument is the ``inplace`` flag."""
 
-    def apply(input: Operand, *args: Any, inplace: bool = False, **kwargs: Any) -> Taylor:
+    def apply(input: Operand, inplace: bool, **options: Any) -> Taylor:
         if inplace:
-            return input.copy_(function(input.clone(), *args, **kwargs))
-        return function(input, *args, **kwargs)
+            return input.copy_(formula(input.clone(), **options))
+        return formula(input, **options)
 
-    return apply
+    rule(function)(by_keyword(function, apply))
 
 
-def _elu(input: Operand, alpha: float = 1.0, width: float = 1.0) -> Taylor:
+def _elu(input: Operand, alpha: float, width: float = 1.0) -> Taylor:
     positive = input > 0
     return where(positive, input, alpha * (input.masked_fill(positive, 0) / width).expm1())
 
 
-def _leaky_relu(input: Operand, negative_slope: Operand = 0.01) -> Taylor:
+def _leaky_relu(input: Operand, negative_slope: Operand) -> Taylor:
     return where(input > 0, input, input * negative_slope)
 
 
@@ -47,16 +47,16 @@ for _function, _formula in {
     F.relu6: lambda x: x.clamp(0, 6),
     F.leaky_relu: _leaky_relu,
     F.elu: _elu,
-    F.celu: lambda x, alpha=1.0: _elu(x, alpha, alpha),
+    F.celu: lambda x, alpha: _elu(x, alpha, alpha),
     F.selu: lambda x: _SELU_SCALE * _elu(x, _SELU_ALPHA),
     F.silu: lambda x: x * x.sigmoid(),
     F.mish: lambda x: x * softplus(x).tanh(),
-    F.hardtanh: lambda x, min_val=-1.0, max_val=1.0: x.clamp(min_val, max_val),
+    F.hardtanh: lambda x, min_val, max_val: x.clamp(min_val, max_val),
     F.hardsigmoid: _hardsigmoid,
     F.hardswish: lambda x: x * _hardsigmoid(x),
     F.threshold: lambda x, threshold, value: where(x <= threshold, value, x),
 }.items():
-    rule(_function)(with_inplace(_formula))  # type: ignore[arg-type]
+    rule_with_inplace(_function, _formula)  # type: ignore[arg-type]
 
 rule(F.logsigmoid)(lambda input: -softplus(-input))
 rule(F.softsign)(lambda input: input / (1 + input.abs()))

@@ -88,3 +88,10 @@ rule("square")(lambda input: mul(input, input))
 rule("lerp")(lambda input, end, weight: input + weight * (end - input))
 rule("complex")(lambda real, imag: Taylor(torch.complex(*paired(real, imag))))
 rule("polar")(lambda abs, angle: abs * (1j * angle).exp())
+
+# torch.compile calls these for `series op tensor`.
+rule(Tensor.__rsub__)(lambda right, left: left.sub(right))
+rule(Tensor.__rtruediv__)(lambda right, left: left.div(right))
+rule(Tensor.__rpow__)(lambda right, left: left.pow(right))
+rule(Tensor.__rmod__)(lambda right, left: left.remainder(right))
+rule(Tensor.__rmatmul__)(lambda right, left: left.matmul(right))

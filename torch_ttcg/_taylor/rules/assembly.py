@@ -31,8 +31,14 @@ def _target(input: Operand) -> Tensor:
 
 
 def _source(value: Operand, input: Taylor) -> Tensor:
-    """The coefficients of a value on its way into ``input``. A series keeps its dtype."""
-    return lifted(value, first_series(input, value), None if hasattr(value, "dim") else input.dtype)
+    """The coefficients of a value on its way into ``input``.
+
+    They are a copy, because the order axis hides from torch that two views overlap.
+    """
+    like = first_series(input, value)
+    if isinstance(value, Taylor):
+        return value.coeffs.clone()
+    return lifted(value, like, None if isinstance(value, Tensor) else input.dtype)
 
 
 @rule("__setitem__")
@@ -77,7 +83,7 @@ def _in_place(name: str) -> Rule:
         target = _target(input)
         old = Taylor(target.clone())  # Autograd may keep it.
         result = registry.METHODS[name](old, *(old if x is input else x for x in args), **kwargs)
-        if result.shape != input.shape or not torch.can_cast(result.dtype, input.dtype):
+        if result.shape != input.shape or result.is_complex() > input.is_complex():
             raise RuntimeError(
                 f"{name}_ cannot write a result of shape {tuple(result.shape)} and {result.dtype} "
                 f"into a series of shape {tuple(input.shape)} and {input.dtype}"
@@ -89,8 +95,8 @@ def _in_place(name: str) -> Rule:
 
 
 _OVERWRITING = """
-    mul div pow neg reciprocal square addcmul addcdiv addmm lerp exp log sqrt rsqrt sin cos tanh
-    sigmoid abs relu clamp clip clamp_min clamp_max masked_fill tril triu cumsum
+    mul div pow remainder neg reciprocal square addcmul addcdiv addmm lerp exp log sqrt rsqrt sin
+    cos tanh sigmoid abs relu clamp clip clamp_min clamp_max masked_fill tril triu cumsum
 """
 for _name in _OVERWRITING.split():
     rule(f"{_name}_")(_in_place(_name))

@@ -65,8 +65,7 @@ def _expand_sigmoid(x: Tensor) -> Tensor:
 
 def _expand_tanh(x: Tensor) -> Tensor:
     x0 = x[0]
-    slope = 4 * (2 * x0).sigmoid() * (-2 * x0).sigmoid() if x.is_complex() else x0.cosh() ** -2
-    return ops.tangent(x, x0.tanh(), slope, -1.0)
+    return ops.tangent(x, x0.tanh(), 4 * (2 * x0).sigmoid() * (-2 * x0).sigmoid(), -1.0)
 
 
 def _expand_tan(x: Tensor) -> Tensor:
@@ -100,20 +99,9 @@ def _arcsine_slope(x: Operand) -> Taylor:
     return rsqrt((1 - x) * (1 + x))
 
 
-def _scaled_one_plus_square(x: Operand) -> tuple[Taylor, Tensor]:
-    """s^2 (1 + x^2) and s, with s small enough that the square does not overflow."""
-    s = 1 / usable_scale(fixed(x).abs()).clamp(min=1)
-    return (x * s).square() + s * s, s
-
-
-def _atan_slope(x: Operand) -> Taylor:
-    scaled, s = _scaled_one_plus_square(x)
-    return s / scaled * s
-
-
 def _asinh_slope(x: Operand) -> Taylor:
-    scaled, s = _scaled_one_plus_square(x)
-    return rsqrt(scaled) * s
+    s = 1 / usable_scale(fixed(x).abs()).clamp(min=1)  # Keeps the square from overflowing.
+    return rsqrt((x * s).square() + s * s) * s
 
 
 def _erf_slope(x: Operand) -> Taylor:
@@ -126,7 +114,7 @@ def _softplus(x: Tensor) -> Tensor:
 
 log = _from_slope(torch.log, lambda x: 1 / x)
 log1p = _from_slope(torch.log1p, lambda x: 1 / (1 + x))
-atan = _from_slope(torch.atan, _atan_slope)
+atan = _from_slope(torch.atan, lambda x: _asinh_slope(x).square())
 erfc = _from_slope(torch.erfc, lambda x: -_erf_slope(x))
 softplus = _from_slope(_softplus, sigmoid)
 
@@ -222,16 +210,15 @@ def _tensor_power(x: Operand, p: Tensor) -> Taylor:
     bits = (x.order + 16).bit_length()
     real = p.detach().real
     whole = (fixed(x) == 0) & (p == real.abs().floor())
-    n = real.clamp(0, 2**bits - 1).long() if real.is_floating_point() else real.long()
-    n = n.clamp(0, 2**bits - 1)
+    n = real.float().clamp(0, 2**bits - 1).long()
     square, by_squaring = x.where(whole, 0), x.new_ones(())
     for bit in range(bits):
         by_squaring = by_squaring * square.where(whole & ((n >> bit) % 2 == 1), 1)
         square = square * square
     x = x.where(~whole, 1)
     x0, p = fixed(x), p.to(x.dtype)
-    ratio = x / usable_scale(x0.abs()) / torch.where(x0 == 0, 1, x0.sgn())
-    general = exp(log(ratio) * p) * torch.where(x0 == 0, 1, x0) ** p
+    x0 = x0.masked_fill(x0 == 0, 1)
+    general = exp(log(x / x0) * p) * x0**p
     return by_squaring.where(whole, general)
 
 

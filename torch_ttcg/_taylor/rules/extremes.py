@@ -72,4 +72,5 @@ def _sort(input: Taylor, dim: int = -1, descending: bool = False, stable: bool =
 
 @rule("topk")
 def _topk(input: Taylor, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> Any:
-    return return_types.topk([x.narrow(dim, 0, k) for x in _sort(input, dim, largest)])
+    values, indices = _sort(input, dim, largest)
+    return return_types.topk((values.narrow(dim, 0, k), indices.narrow(dim, 0, k)))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_ttcg._taylor.registry import Rule, no_rule, rule
-from torch_ttcg._taylor.rules.activations import with_inplace
+from torch_ttcg._taylor.registry import Rule, by_keyword, no_rule, rule
+from torch_ttcg._taylor.rules.activations import rule_with_inplace
 from torch_ttcg._taylor.rules.operands import Operand, fixed
 from torch_ttcg._taylor.series import Taylor
 
@@ -111,27 +111,27 @@ def _instance_norm(
 def _dropout(function: Any) -> Rule:
     """All orders share one mask: the one that a plain tensor would have drawn."""
 
-    def apply(input: Operand, p: float = 0.5, training: bool = True) -> Taylor:
+    def apply(input: Operand, p: float, training: bool) -> Taylor:
         if not training or p == 0:
             return input
         return input * function(torch.ones_like(fixed(input)), p, training)
 
-    return with_inplace(apply)
+    return apply
 
 
 for _function in (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d):
-    rule(_function)(_dropout(_function))
+    rule_with_inplace(_function, _dropout(_function))
 
 
-@rule(F.embedding)
-def _embedding(
-    input: Tensor, weight: Taylor, padding_idx: int | None = None, **options: Any
-) -> Taylor:
+def _embedding(input: Tensor, weight: Taylor, padding_idx: int | None, **options: Any) -> Taylor:
     for option in ("max_norm", "scale_grad_by_freq", "sparse"):
-        if options.get(option):
+        if options[option]:
             raise no_rule(f"embedding with {option}")
     rows = F.embedding(input, weight.coeffs.transpose(0, 1).flatten(1), padding_idx)
     return Taylor(rows.unflatten(-1, (weight.order + 1, -1)).movedim(-2, 0))
+
+
+rule(F.embedding)(by_keyword(F.embedding, _embedding))
 
 
 @rule(F.scaled_dot_product_attention)
@@ -145,10 +145,10 @@ def _attention(
     *,
     scale: float | None = None,
     enable_gqa: bool = False,
-) -> Taylor:
+) -> Operand:
     if enable_gqa:
         key, value = (x.repeat_interleave(query.shape[-3] // x.shape[-3], -3) for x in (key, value))
-    scores = (query * (query.shape[-1] ** -0.5 if scale is None else scale)) @ key.mT
+    scores = (query * (query.shape[-1] ** -0.5 if scale is None else scale)).matmul(key.mT)
     if is_causal:
         future = torch.ones(scores.shape[-2:], dtype=torch.bool, device=scores.device).triu(1)
         scores = scores.masked_fill(future, -math.inf)
@@ -161,7 +161,7 @@ def _attention(
     else:  # A query that may attend to nothing gets zeros.
         blind = (fixed(scores) == -math.inf).all(-1, keepdim=True)
         weights = scores.masked_fill(blind, 0).softmax(-1).masked_fill(blind, 0)
-    return F.dropout(weights, dropout_p) @ value
+    return F.dropout(weights, dropout_p).matmul(value)
 
 
 @rule(F.multi_head_attention_forward)

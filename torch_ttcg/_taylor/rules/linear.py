@@ -37,19 +37,19 @@ def _linear_in_all(function: Callable[..., Any]) -> Rule:
 
 
 _REARRANGEMENTS = """
-    broadcast_to chunk diag diag_embed diagflat diagonal expand flatten flip fliplr flipud gather
-    index_select masked_select moveaxis movedim narrow permute ravel repeat repeat_interleave roll
+    broadcast_to chunk diag diag_embed diagonal expand flatten flip fliplr flipud gather
+    index_select movedim narrow permute ravel repeat repeat_interleave roll
     rot90 select split split_with_sizes squeeze swapaxes swapdims t take_along_dim tensor_split
-    tile tril triu unbind unflatten unfold view_as_complex view_as_real adjoint
+    tile tril triu unbind unfold view_as_complex view_as_real adjoint
 """
 _SUMS = "cumsum trace sum_to_size deg2rad rad2deg"
 _TRANSFORMS = """
-    fft ifft fft2 ifft2 fftn ifftn rfft irfft rfft2 irfft2 rfftn irfftn hfft ihfft hfft2 ihfft2
-    hfftn ihfftn fftshift ifftshift
+    fft ifft fft2 ifft2 fftn ifftn rfft irfft rfft2 irfft2 rfftn irfftn hfft ihfft hfft2
+    hfftn fftshift ifftshift
 """
 _LAYERS = """
     avg_pool1d avg_pool2d avg_pool3d adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d
-    interpolate pixel_shuffle pixel_unshuffle fold unfold grid_sample
+    interpolate pixel_shuffle pixel_unshuffle fold unfold
 """
 
 for _function in (
@@ -66,7 +66,25 @@ for _function in (torch.hstack, torch.vstack, torch.dstack):
 rule(torch.column_stack)(
     lambda tensors: torch.cat([x.reshape(-1, 1) if x.ndim < 2 else x for x in tensors], 1)
 )
+rule("moveaxis")(linear_in_first(torch.movedim))
+rule("diagflat")(lambda input, offset=0: input.reshape(-1).diag(offset))
+rule(fft.ihfft2)(lambda input, s=None, dim=(-2, -1), norm=None: _ihfftn(input, s, dim, norm))
 rule("take")(lambda input, index: input.reshape(-1)[index])
+
+
+@rule(fft.ihfftn)
+def _ihfftn(input: Operand, s: Any = None, dim: Any = None, norm: str | None = None) -> Taylor:
+    """torch cannot vmap it. It is the conjugate of rfftn, with the opposite scaling."""
+    opposite = {None: "forward", "backward": "forward", "forward": "backward"}.get(norm, norm)
+    return fft.rfftn(input, s, dim, opposite).conj().resolve_conj()
+
+
+@rule("masked_select")
+def _masked_select(input: Operand, mask: Tensor) -> Taylor:
+    if mask.dtype != torch.bool:
+        raise TypeError(f"mask must be boolean; got {mask.dtype}")
+    shape = torch.broadcast_shapes(input.shape, mask.shape)
+    return input.expand(shape)[mask.expand(shape)]
 
 
 @rule(torch.block_diag)
@@ -84,7 +102,7 @@ def _keeping_constants(function: Callable[..., Any]) -> Rule:
     """For a function from several tensors to as many: what was not a series does not become one."""
 
     def apply(*tensors: Operand, **kwargs: Any) -> Any:
-        tensors = tensors[0] if isinstance(tensors[0], (list, tuple)) else tensors
+        tensors = tuple(tensors[0]) if isinstance(tensors[0], (list, tuple)) else tensors
         results = each_order(lambda *xs: function(*xs, **kwargs), *all_lifted(tensors))
         if isinstance(results, Taylor):
             return results

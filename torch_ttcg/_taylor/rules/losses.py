@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_ttcg._taylor.registry import Rule, no_rule, rule
+from torch_ttcg._taylor.registry import Rule, by_keyword, no_rule, rule
 from torch_ttcg._taylor.rules.operands import Operand
 
 
@@ -14,12 +14,12 @@ def _loss(function: Any) -> Any:
     """Register a loss that takes ``reduction``, but not the two flags that it replaced."""
 
     def register(loss: Rule) -> Rule:
-        def apply(*args: Any, size_average: Any = None, reduce: Any = None, **kwargs: Any) -> Any:
+        def apply(size_average: Any = None, reduce: Any = None, **kwargs: Any) -> Any:
             if size_average is not None or reduce is not None:
                 raise no_rule(f"{function.__name__} with size_average or reduce")
-            return loss(*args, **kwargs)
+            return loss(**kwargs)
 
-        rule(function)(apply)
+        rule(function)(by_keyword(function, apply))
         return loss
 
     return register

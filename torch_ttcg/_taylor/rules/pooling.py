@@ -41,7 +41,7 @@ def _max_pool(function: Any, spatial: int, always_indices: bool) -> Rule:
         padding: Any = 0,
         dilation: Any = 1,
         ceil_mode: bool = False,
-        return_indices: bool = always_indices,
+        return_indices: bool = False,
     ) -> Any:
         def windows(dim: int, length: int, count: int) -> Tensor:
             starts = torch.arange(count) * _along(stride or kernel_size, dim) - _along(padding, dim)
@@ -51,7 +51,7 @@ def _max_pool(function: Any, spatial: int, always_indices: bool) -> Rule:
             return torch.where((positions >= 0) & (positions < length), positions, first)
 
         plain = function(fixed(input), kernel_size, stride, padding, dilation, ceil_mode)
-        return _pool(input, plain.shape[-spatial:], windows, return_indices)
+        return _pool(input, plain.shape[-spatial:], windows, return_indices or always_indices)
 
     return apply
 
@@ -63,9 +63,9 @@ def _adaptive_windows(dim: int, length: int, count: int) -> Tensor:
 
 
 def _adaptive_max_pool(function: Any, spatial: int, always_indices: bool) -> Rule:
-    def apply(input: Operand, output_size: Any, return_indices: bool = always_indices) -> Any:
+    def apply(input: Operand, output_size: Any, return_indices: bool = False) -> Any:
         counts = function(fixed(input), output_size).shape[-spatial:]
-        return _pool(input, counts, _adaptive_windows, return_indices)
+        return _pool(input, counts, _adaptive_windows, return_indices or always_indices)
 
     return apply
 

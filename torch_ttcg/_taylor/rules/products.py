@@ -147,15 +147,15 @@ rule("baddbmm")(_added_to(torch.bmm))
 
 
 @rule("matrix_power", linalg.matrix_power)
-def _matrix_power(input: Operand, n: int) -> Taylor:
+def _matrix_power(input: Operand, n: int) -> Operand:
     if input.ndim < 2 or input.shape[-1] != input.shape[-2]:
         raise ValueError(f"matrix_power needs square matrices; got shape {tuple(input.shape)}")
     if n < 0:
         return _matrix_power(linalg.inv(input), -n)
     if n < 2:
         return input.clone() if n else torch.diag_embed(input.new_ones(input.shape[:-1]))
-    square = _matrix_power(input @ input, n // 2)
-    return square @ input if n % 2 else square
+    square = _matrix_power(matmul(input, input), n // 2)
+    return matmul(square, input) if n % 2 else square
 
 
 @rule(torch.einsum)

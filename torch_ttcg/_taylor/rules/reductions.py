@@ -95,7 +95,7 @@ rule("std")(lambda *args, **kwargs: _std_mean(*args, **kwargs)[0])
 def _peak(x: Operand, dim: Dims) -> Tensor:
     """A shift that keeps exp(x) from overflowing."""
     if not x.numel():
-        return fixed(x).real.sum(dim, True)
+        return fixed(x).real.sum(reduced_dims(x, dim), True)
     return fixed(x).real.amax(reduced_dims(x, dim), True).nan_to_num(0, 0, 0)
 
 

@@ -52,6 +52,11 @@ def _view(input: Taylor, *sizes: Any, size: Sequence[int] | None = None) -> Tayl
     return Taylor(input.coeffs.view(input.order + 1, *_sizes(sizes, size)))
 
 
+@rule("unflatten")
+def _unflatten(input: Taylor, dim: int, sizes: Sequence[int]) -> Taylor:
+    return Taylor(torch.unflatten(input.coeffs, axis(dim, input.ndim), sizes))
+
+
 @rule("unsqueeze")
 def _unsqueeze(input: Taylor, dim: int) -> Taylor:
     return Taylor(input.coeffs.unsqueeze(axis(dim, input.ndim + 1)))
@@ -84,6 +89,7 @@ rule(Tensor.T)(lambda x: Taylor(x.coeffs.permute(0, *range(x.ndim, 0, -1))))
 rule(Tensor.H)(lambda x: x.t().conj())
 rule(Tensor.real, torch.real)(lambda input: Taylor(input.coeffs.real))
 rule(Tensor.imag, torch.imag)(lambda input: Taylor(input.coeffs.imag))
+rule("conj_physical")(lambda input: input.conj().clone())
 rule("view_as")(lambda input, other: input.view(other.shape))
 rule("reshape_as")(lambda input, other: input.reshape(other.shape))
 rule("expand_as")(lambda input, other: input.expand(other.shape))
@@ -105,7 +111,7 @@ def _on_coefficients(function: Any) -> Any:
 
 _SAME_SHAPE = """
     to cpu cuda float double half bfloat16 cfloat cdouble clone contiguous detach requires_grad_
-    conj conj_physical resolve_conj resolve_neg
+    conj resolve_conj resolve_neg
 """
 for _name in _SAME_SHAPE.split():
     for _function in spellings(_name):
