@@ -137,6 +137,7 @@ def test_a_plain_tensor_refuses_a_series(write):
     [
         (torch.lgamma, "torch.lgamma"),
         (lambda X: X.median(), "median"),
+        (lambda X: torch.einsum(X, [0], X, [0]), "einsum with lists"),
         (lambda X: X.long(), "long"),
         (lambda X: torch.exp(X, out=X), "out="),
     ],

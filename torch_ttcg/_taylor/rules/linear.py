@@ -68,7 +68,6 @@ rule(torch.column_stack)(
 )
 rule("moveaxis")(linear_in_first(torch.movedim))
 rule("diagflat")(lambda input, offset=0: input.reshape(-1).diag(offset))
-rule(fft.ihfft2)(lambda input, s=None, dim=(-2, -1), norm=None: _ihfftn(input, s, dim, norm))
 rule("take")(lambda input, index: input.reshape(-1)[index])
 
 
@@ -77,6 +76,9 @@ def _ihfftn(input: Operand, s: Any = None, dim: Any = None, norm: str | None = N
     """torch cannot vmap it. It is the conjugate of rfftn, with the opposite scaling."""
     opposite = {None: "forward", "backward": "forward", "forward": "backward"}.get(norm, norm)
     return fft.rfftn(input, s, dim, opposite).conj().resolve_conj()
+
+
+rule(fft.ihfft2)(lambda input, s=None, dim=(-2, -1), norm=None: _ihfftn(input, s, dim, norm))
 
 
 @rule("masked_select")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, linalg
 from torch.nn import functional as F
 
-from torch_ttcg._taylor.registry import Rule, rule, spellings
+from torch_ttcg._taylor.registry import Rule, no_rule, rule, spellings
 from torch_ttcg._taylor.rules.linear import each_order
 from torch_ttcg._taylor.rules.operands import Operand, aligned, first_series
 from torch_ttcg._taylor.series import Taylor
@@ -160,6 +160,8 @@ def _matrix_power(input: Operand, n: int) -> Operand:
 
 @rule(torch.einsum)
 def _einsum(equation: str, *operands: Any) -> Taylor:
+    if not isinstance(equation, str):
+        raise no_rule("einsum with lists of subscripts in place of an equation")
     factors = list(operands[0] if isinstance(operands[0], (list, tuple)) else operands)
     series = [i for i, factor in enumerate(factors) if isinstance(factor, Taylor)]
 
