@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._engine.precondition import prepare
 from torch_ttcg._ops.hooks import Apply
 from torch_ttcg._ops.iterate import Outcome, Prepared, Stored, Systems, iterate
 
@@ -18,7 +19,16 @@ def run(
 
     What is put in ``kept`` is still there in the tangent and adjoint solves of the same call.
     """
-    preconditioner = _prepare(systems, options.preconditioner, snapshot, function)
+    name = options.preconditioner
+    if name in prepare.KINDS and systems.b.numel():
+        if snapshot.built:
+            inverse = prepare.load(name, snapshot.built)
+        else:
+            inverse = prepare.build(name, systems, snapshot.diagonal)
+        ready = prepare.Ready(inverse)
+        preconditioner = ready.for_systems(systems)
+    else:
+        preconditioner = _prepare(systems, name, snapshot, function)
     method = _choose_method(systems) if options.method == "auto" else options.method
     return iterate(systems, method, preconditioner), method, preconditioner.name
 
@@ -26,6 +36,8 @@ def run(
 def _prepare(systems: Systems, name: str, snapshot: Snapshot, function: Apply | None) -> Prepared:
     if function is not None:
         return Prepared("callable", function=function)
+    if name in prepare.KINDS:
+        return Prepared(name)  # there is nothing to solve
     has_diagonal = snapshot.diagonal is not None or isinstance(systems.terms[0], Stored)
     if name == "none" or (name == "auto" and not has_diagonal):
         return Prepared(None)

@@ -1,0 +1,1 @@
+"""Builds the multigrid and low-rank preconditioners, and decides when they pay."""

@@ -1,0 +1,165 @@
+"""Preconditioners that are built once and used in many solves: see docs/preconditioners.md.
+
+Each is a snapshot of A, or of the constant term of a series, and is never differentiated.
+"""
+
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._built import Preconditioner
+from torch_ttcg._engine.precondition import lowrank as _lowrank
+from torch_ttcg._engine.precondition import nystrom as _nystrom
+from torch_ttcg._function import full_precision
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.convert import listed_coefficients
+from torch_ttcg._operators.dense import DenseCoefficient
+
+__all__ = ["Jacobi", "LowRank", "Preconditioner", "jacobi", "lowrank"]
+
+
+class Jacobi(Preconditioner):
+    """The diagonal of A. Made by ``jacobi``."""
+
+    _name = "jacobi"
+    _diagonal: Tensor
+
+    def __init__(self, diagonal: Tensor) -> None:
+        self._diagonal, self._dtype = torch.real(diagonal).clone(), diagonal.dtype
+        self.shape = torch.Size((*diagonal.shape, diagonal.shape[-1]))
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        """The inverse, applied to ``(*batch, n, k)``."""
+        self._check_residual(residual)
+        return (residual / self._diagonal.unsqueeze(-1)).to(residual.dtype)
+
+    def logdet(self) -> Tensor:
+        """Of the preconditioner's matrix: ``(*batch,)``."""
+        return self._diagonal.log().sum(-1)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Gaussian columns ``(*batch, n, count)``, with the matrix as their covariance."""
+        deviation = self._diagonal.sqrt()
+        return deviation.unsqueeze(-1) * _normal(deviation, count, self._dtype, generator)
+
+
+class LowRank(Preconditioner):
+    """A low-rank matrix plus a diagonal. Made by ``lowrank``."""
+
+    _name = "lowrank"
+
+    def __init__(self, approximation: _nystrom.Approximation, dtype: torch.dtype) -> None:
+        inverse, self._logdet = _lowrank.invert(approximation)
+        self._built, self._dtype = inverse.tensors(), dtype
+        self._factor, self._noise = approximation.factor.clone(), approximation.diagonal
+        self.shape = torch.Size((*self._noise.shape, self._noise.shape[-1]))
+
+    @property
+    def rank(self) -> int:
+        return self._factor.shape[-2]
+
+    @property
+    def noise(self) -> Tensor:
+        """The diagonal part: ``(*batch, n)``."""
+        return self._noise.to(self._dtype.to_real(), copy=True)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        """The inverse, applied to ``(*batch, n, k)``."""
+        self._check_residual(residual)
+        inverse = _lowrank.Woodbury(*self._built)
+        inverse.check_serves(residual.shape[-2], residual)
+        return inverse(residual)
+
+    def logdet(self) -> Tensor:
+        """Of the preconditioner's matrix: ``(*batch,)``."""
+        return self._logdet.to(self._dtype.to_real(), copy=True)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Gaussian columns ``(*batch, n, count)``, with the matrix as their covariance."""
+        factor, deviation = self._factor, self._noise.sqrt()
+        smooth = factor.mH @ _normal(factor.sum(-1), count, factor.dtype, generator)
+        rough = deviation.unsqueeze(-1) * _normal(deviation, count, factor.dtype, generator)
+        return (smooth + rough).to(self._dtype)
+
+
+def jacobi(A: Any) -> Jacobi:
+    """The diagonal of A, which a ``MatrixFree`` must have been given."""
+    matrix = _constant_term(A)
+    diagonal = matrix.diagonal()
+    if diagonal is None:
+        raise ValueError("the Jacobi preconditioner needs the diagonal: give it to the MatrixFree")
+    diagonal = diagonal.detach().to(_like(matrix).dtype)
+    return Jacobi(diagonal.expand(matrix.shape[:-1]))
+
+
+@torch.no_grad()
+def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> LowRank:
+    """A low-rank matrix plus a diagonal, for kernel matrices and others whose spectrum decays.
+
+    Args:
+        A: any operator. Of a dense one only ``rank`` rows are read, and a few more; of any other,
+            this takes ``2 rank`` products.
+        rank: at most n. By default it grows until what is left of A is mostly noise.
+        like: a tensor with the dtype and device of a ``MatrixFree``'s vectors, such as b. By
+            default they are those of its params and its diagonal.
+    """
+    matrix = _constant_term(A)
+    if rank is not None:
+        rank = min(_count("rank", rank), matrix.shape[-1])
+    like = _like(matrix, like)
+    with full_precision(like.device):
+        if isinstance(matrix, DenseCoefficient):
+            approximation = _nystrom.from_rows(matrix.values, rank)
+            assert approximation is not None
+        else:
+            diagonal = matrix.diagonal()
+            approximation = _nystrom.from_products(
+                lambda x: matrix.apply(x).detach(),
+                like.new_empty((*matrix.shape[:-1], 1)),
+                None if diagonal is None else diagonal.detach(),
+                rank,
+            )
+        return LowRank(approximation, like.dtype)
+
+
+def _constant_term(A: Any) -> Coefficient:
+    """Detached, and in single precision at least."""
+    matrix = listed_coefficients(A, 0)[0]
+    assert matrix is not None
+    if len(matrix.shape) < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"A must be square, of shape (*batch, n, n); got {tuple(matrix.shape)}")
+    values = matrix.values
+    if values is not None and not (values.is_floating_point() or values.is_complex()):
+        raise TypeError(f"A must have a floating-point or complex dtype; got {values.dtype}")
+    halves = (torch.float16, torch.bfloat16)
+    tensors = [tensor.detach() for tensor in matrix.tensors]
+    return matrix.with_tensors([t.float() if t.dtype in halves else t for t in tensors])
+
+
+def _like(matrix: Coefficient, given: Tensor | None = None) -> Tensor:
+    """An empty tensor of A's dtype and device."""
+    tensors: list[Tensor | None] = [matrix.values]
+    if matrix.values is None:
+        tensors = [*matrix.tensors, matrix.diagonal()] if given is None else [given]
+    dtype, device = None, None
+    for tensor in tensors:
+        if tensor is not None and (tensor.is_floating_point() or tensor.is_complex()):
+            dtype = torch.promote_types(dtype or torch.float32, tensor.dtype)
+            device = device or tensor.device
+    return torch.empty(0, dtype=dtype, device=device)
+
+
+def _count(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer, at least {least}; got {value!r}")
+    return int(value)
+
+
+def _normal(
+    like: Tensor, count: int, dtype: torch.dtype, generator: torch.Generator | None
+) -> Tensor:
+    shape = (*like.shape, _count("count", count))
+    device = like.device if generator is None else generator.device
+    return torch.randn(shape, generator=generator, dtype=dtype, device=device).to(like.device)
