@@ -7,7 +7,7 @@ export PATH := $(BIN):$(PATH)
 TORCH ?= torch==2.13.0
 NATIVE := $(shell find csrc -type f)
 
-.PHONY: demo test lint format bench build clean
+.PHONY: demo test lint format bench build sanitize installs clean
 
 demo: build
 	$(BIN)/python -m torch_ttcg
@@ -31,6 +31,21 @@ format: $(VENV)/.dev
 
 bench: build $(VENV)/.bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m bench $(ARGS)
+
+# The solver's tests on a copy of the package, built with AddressSanitizer and UBSan.
+SANITIZED ?= tests/solver tests/series tests/linalg tests/precondition
+sanitize: $(VENV)/.dev
+	mkdir -p build/sanitized
+	cp -r torch_ttcg tests examples pyproject.toml build/sanitized
+	CMAKE_ARGS=-DTTCG_SANITIZE=ON TORCH_TTCG_CUDA=0 $(BIN)/python setup.py --quiet build_ext \
+	  --build-lib build/sanitized --build-temp build/sanitized-objects
+	cd build/sanitized && OMP_NUM_THREADS=1 ASAN_OPTIONS=detect_leaks=0 \
+	  TTCG_TEST_DATA=$${TTCG_TEST_DATA:-$(abspath ../shared/data)} \
+	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	  $(BIN)/python -m pytest -q --capture=sys $(SANITIZED) $(ARGS)
+
+installs: $(VENV)/.dev
+	$(BIN)/python scripts/check_installs.py $(ARGS)
 
 build: build/.built
 

@@ -101,21 +101,27 @@ def grid_contest(workload: tuple[list[Any], list[Any]], with_direct: bool) -> Co
     return taylor_contest(ours, torch.from_numpy(b), peers | {"PyAMG": multigrid})
 
 
+def training_step(matrices: list[Any], rhs: Any) -> Contender:
+    pattern = ttcg.CSR.from_scipy(matrices[0])
+    values = torch.from_numpy(np.stack([matrix.data for matrix in matrices])).requires_grad_()
+    b = torch.from_numpy(rhs).requires_grad_()
+
+    def step() -> list[Tensor]:
+        x = ttcg.solve(ttcg.CSR(pattern.crow, pattern.col, values), b)
+        return [x, *torch.autograd.grad(x.square().sum(), (values, b))]
+
+    return step
+
+
 def layer(small: bool) -> Contest:
     import torchsparsegradutils
     from torchsparsegradutils.utils import LinearCGSettings, linear_cg
 
     matrices, rhs = workloads.layer(*((4, 6) if small else ()))
-    pattern = ttcg.CSR.from_scipy(matrices[0])
-    values = torch.from_numpy(np.stack([matrix.data for matrix in matrices])).requires_grad_()
     b = torch.from_numpy(rhs).requires_grad_()
     # The peer's fastest form: all the samples as one block-diagonal system.
     blocks = torch_csr(scipy.sparse.block_diag(matrices, "csr")).requires_grad_()
     diagonal = torch.from_numpy(np.concatenate([matrix.diagonal() for matrix in matrices]))[:, None]
-
-    def ours() -> list[Tensor]:
-        x = ttcg.solve(ttcg.CSR(pattern.crow, pattern.col, values), b)
-        return [x, *torch.autograd.grad(x.square().sum(), (values, b))]
 
     def peer() -> list[Tensor]:
         x = torchsparsegradutils.sparse_generic_solve(
@@ -131,7 +137,7 @@ def layer(small: bool) -> Contest:
         for_matrix, for_b = torch.autograd.grad(x.square().sum(), (blocks, b))
         return [x, for_matrix.values(), for_b]
 
-    return Contest(ours, {"torchsparsegradutils": peer})
+    return Contest(training_step(matrices, rhs), {"torchsparsegradutils": peer})
 
 
 def tiny(small: bool) -> Contest:

@@ -123,21 +123,31 @@ class BandedMatrix {
     const Index* bands = bands_.data();
     const Index count = bands_.size(), reach = bands_.back();
     Index row = rows.begin;
-    for (; row + width <= rows.end; row += width) {
-      Pack<Real> lower = load(diagonal(0) + row) * load(x + row), upper{};
-      const bool inside = row >= reach && row + width + reach <= n_;
+    const auto tile = [&](auto size, const auto& read) __attribute__((always_inline)) {
+      constexpr int packs = size();
+      Pack<Real> lower[packs], upper[packs] = {};
+      for (int i = 0; i < packs; ++i) {
+        lower[i] = load(diagonal(0) + row + i * width) * load(x + row + i * width);
+      }
       for (Index band = 1; band < count; ++band) {
         const Real* entries = diagonal(band);
-        const Index before = row - bands[band], after = row + bands[band];
-        if (__builtin_expect(inside, true)) {
-          lower += load(entries + row) * load(x + before);
-          upper += load(entries + after) * load(x + after);
-        } else {
-          lower += load(entries + row) * load_clipped(x, before);
-          upper += load_clipped(entries, after) * load_clipped(x, after);
+#pragma GCC unroll 4
+        for (int i = 0; i < packs; ++i) {
+          const Index here = row + i * width, after = here + bands[band];
+          lower[i] += load(entries + here) * read(x, here - bands[band]);
+          upper[i] += read(entries, after) * read(x, after);
         }
       }
-      use(row, lower + upper);
+      for (int i = 0; i < packs; ++i) use(row + i * width, lower[i] + upper[i]);
+      row += packs * width;
+    };
+    while (row + width <= rows.end) {
+      if (row >= reach && row + 4 * width <= lesser(rows.end, n_ - reach)) {
+        tile(std::integral_constant<int, 4>{}, [](const Real* v, Index i) { return load(v + i); });
+      } else {
+        tile(std::integral_constant<int, 1>{},
+             [&](const Real* v, Index i) { return load_clipped(v, i); });
+      }
     }
     for (; row < rows.end; ++row) {
       Real sum = diagonal(0)[row] * x[row];

@@ -1,6 +1,7 @@
 // Products with a dense row-major matrix. Vectors are padded with zeros to whole registers.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "core/complex.h"
@@ -113,6 +114,55 @@ void multiply_dense(const Dense<Value>& a, const Value* x, Value* y, Range rows,
                                 reinterpret_cast<const Real*>(x), reinterpret_cast<Real*>(y), rows,
                                 add);
 }
+
+// A real symmetric matrix that fits the fastest cache, copied with its rows aligned and padded. The
+// product is then a sum of multiples of rows, with no tails and no sums within a register.
+template <class Real>
+class SmallSymmetric {
+ public:
+  explicit SmallSymmetric(Index n) : n_(n), pitch_(round_up(n, kWidth<Real>)), values_(n * pitch_) {
+    std::fill_n(values_.get(), n * pitch_, Real(0));
+  }
+
+  static bool suits(Index n) { return n * n * Index(sizeof(Real)) <= 128 * 1024; }
+
+  void fill(const Real* a) {
+    for (Index i = 0; i < n_; ++i) std::copy_n(a + i * n_, n_, values_.get() + i * pitch_);
+  }
+
+  void multiply(const Real* x, Real* y) const {
+    Index first = 0;
+    for (; first + 4 * kWidth<Real> <= pitch_; first += 4 * kWidth<Real>) tile<4>(x, y, first);
+    const Index left = (pitch_ - first) / kWidth<Real>;
+    if (left == 3) tile<3>(x, y, first);
+    if (left == 2) tile<2>(x, y, first);
+    if (left == 1) tile<1>(x, y, first);
+    // The padding must stay zero, even after an infinite x.
+    if (y[pitch_ - 1] != 0) std::fill(y + n_, y + pitch_, Real(0));
+  }
+
+ private:
+  template <int Packs>
+  TTCG_INLINE void tile(const Real* x, Real* y, Index first) const {
+    Pack<Real> even[Packs] = {}, odd[Packs] = {};
+    const auto add = [&](Pack<Real>* sums, Index j) __attribute__((always_inline)) {
+      const Real* row = values_.get() + j * pitch_ + first;
+#pragma GCC unroll 4
+      for (int i = 0; i < Packs; ++i) sums[i] += x[j] * load(row + i * kWidth<Real>);
+    };
+    Index j = 0;
+    for (; j + 2 <= n_; j += 2) {
+      add(even, j);
+      add(odd, j + 1);
+    }
+    if (j < n_) add(even, j);
+#pragma GCC unroll 4
+    for (int i = 0; i < Packs; ++i) store(y + first + i * kWidth<Real>, even[i] + odd[i]);
+  }
+
+  Index n_, pitch_;
+  Buffer<Real> values_;
+};
 
 // One of `parts` shares of a triangle's rows, equal in area.
 template <class Real>

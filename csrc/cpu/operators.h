@@ -36,8 +36,9 @@ class OperatorsOf final : public Operators<Real> {
         n_(call.problem.n),
         threads_(plan.threads_per_team),
         parts_(parts),
-        by_triangle_(!IsComplex && a0_.format == Matrix::dense && n_ >= kTriangleSize &&
-                     plan.layout == Layout::separate && (parts > 1 || threads_ == 1)) {
+        by_triangle_(real_dense() && !SmallSymmetric<Real>::suits(n_) &&
+                     (parts > 1 || threads_ == 1)) {
+    if (real_dense() && SmallSymmetric<Real>::suits(n_) && work.slots == 1) small_.emplace(n_);
     if (plan.layout != Layout::separate) lane_copies_ = Buffer<Real>(2 * padded_length());
     if (plan.layout == Layout::batch) interleaved_ = Buffer<Lanes>(a0_.nnz);
     if (plan.layout == Layout::separate && !plan.bands.empty()) banded_.emplace(plan.bands, n_);
@@ -47,6 +48,7 @@ class OperatorsOf final : public Operators<Real> {
 
   bool diagonal(Real* out) override {
     if (a0_.format == Matrix::external) return false;
+    if (small_) small_->fill(reinterpret_cast<const Real*>(values_of(a0_, 0)));
     const Index step = plan_.layout == Layout::separate ? 1 : kLanes;
     each_share(work_.count, [&](Index slot, Range rows) {
       const Value* values = values_of(a0_, slot);
@@ -105,6 +107,7 @@ class OperatorsOf final : public Operators<Real> {
       return call_.hooks->multiply(0, true, in, out, work_.rows, false);
     }
     if constexpr (!IsComplex) {
+      if (small_) return small_->multiply(in, out);
       if (by_triangle_) return multiply_by_triangle(in, out);
       if (banded_)
         return each_share(1, [&](Index, Range rows) { banded_->multiply(in, out, rows); });
@@ -142,8 +145,9 @@ class OperatorsOf final : public Operators<Real> {
   }
 
  private:
-  // From here on a matrix has left the fastest cache, and reading half of it pays.
-  static constexpr Index kTriangleSize = 160;
+  bool real_dense() const {
+    return !IsComplex && a0_.format == Matrix::dense && plan_.layout == Layout::separate;
+  }
 
   template <class Entry>
   static const Entry* as(const Real* vector) {
@@ -249,6 +253,7 @@ class OperatorsOf final : public Operators<Real> {
   const Index n_;
   const int threads_, parts_;
   const bool by_triangle_;
+  std::optional<SmallSymmetric<Real>> small_;
   std::optional<BandedMatrix<Real>> banded_;
   Buffer<Lanes> interleaved_;
   Buffer<Real> lane_copies_, triangle_sums_;

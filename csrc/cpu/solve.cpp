@@ -11,12 +11,18 @@ template <class Team>
 void run_jobs(const CpuCall& call, const Plan& plan) {
   Interrupt interrupt(call.check_signals);
   std::atomic<Index> next{0}, finished{0};
+  // Neighbouring jobs share cache lines of the results, so they go to one team.
+  const Index helping = divide_up(plan.jobs, 64 * plan.teams);
   parallel_for(plan.teams, plan.teams, [&](Index) {
     interrupt.guard([&] {
       Team team(call, plan, interrupt);
-      for (Index job = next++; job < plan.jobs; job = next++, ++finished) {
-        team.take(plan.units_of(job));
-        solve(team);
+      for (Index first; (first = next.fetch_add(helping)) < plan.jobs;) {
+        const Index end = lesser(first + helping, plan.jobs);
+        for (Index job = first; job < end; ++job) {
+          team.take(plan.units_of(job));
+          solve(team);
+        }
+        finished += end - first;
       }
       // Only the calling thread sees Ctrl-C, so it keeps watch until the others are done.
       while (finished < plan.jobs && interrupt.on_calling_thread()) {

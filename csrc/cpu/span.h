@@ -136,14 +136,15 @@ struct Span {
     constexpr int width = kWidth<Real>;
     each_chunk([&](Range chunk) __attribute__((always_inline)) {
       for (int first = 0; first < count; first += width) {
-        Pack<Real> folded[width] = {};
-        for (int j = first; j < lesser(count, first + width); ++j) {
-          Accumulator<Real> partial;
-          each_place(chunk,
-                     [&](auto at) __attribute__((always_inline)) { partial += function(at, j); });
-          folded[j - first] = partial.folded();
+        Pack<Real> partial[width] = {};
+        for (Index offset = chunk.begin; offset < chunk.end; offset += width) {
+          const Place<Real, 1, false> at{offset, wanted};
+#pragma GCC unroll 16
+          for (int i = 0; i < width; ++i) {
+            partial[i] += function(at, lesser(first + i, count - 1)).part[0];
+          }
         }
-        const Pack<Real> found = totals<Real>(folded);
+        const Pack<Real> found = totals<Real>(partial);
         for (int lane = 0; lane < width; ++lane) sums[first + lane] += found[lane];
       }
     });
