@@ -1,6 +1,6 @@
 """Installs the committed project in fresh environments, and runs the demo outside the checkout.
 
-It tries an sdist, a wheel and a git URL, with and without nvcc, and the wheel on each torch release.
+It tries an sdist and a git URL, with and without nvcc, and one wheel on each torch release.
 """
 
 import argparse

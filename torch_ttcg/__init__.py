@@ -1,6 +1,6 @@
 """Conjugate gradients in truncated Taylor arithmetic, for PyTorch."""
 
-from torch_ttcg import callbacks
+from torch_ttcg import callbacks, precondition
 from torch_ttcg._callback import Action, State
 from torch_ttcg._operators.csr import CSR
 from torch_ttcg._operators.matrix_free import MatrixFree
@@ -10,6 +10,7 @@ from torch_ttcg._taylor import (
     Pade,
     Taylor,
     derivative_tensor,
+    functional_call,
     hessian,
     jet,
     sobolev_norm,
@@ -30,8 +31,10 @@ __all__ = [
     "Taylor",
     "callbacks",
     "derivative_tensor",
+    "functional_call",
     "hessian",
     "jet",
+    "precondition",
     "sobolev_norm",
     "solve",
     "solve_ex",

@@ -96,7 +96,7 @@ def test_out_of_memory_is_an_exception():
 
 @measures_memory
 def test_many_solves_leak_nothing():
-    (growth,) = run_alone("""
+    growths = run_alone("""
         A, b = chain(5, 1.0), torch.ones(5, dtype=torch.float64)
         dense, free = A.to_dense(), ttcg.MatrixFree(lambda v: 2 * v, (5, 5))
 
@@ -112,12 +112,13 @@ def test_many_solves_leak_nothing():
                 except ttcg.ConvergenceError:
                     pass
 
-        solves(5000)
-        before = resident()
-        solves(int(os.environ.get("TTCG_SOLVES", 20_000)))
-        print(resident() - before)
+        for _ in range(4):
+            before = resident()
+            solves(int(os.environ.get("TTCG_SOLVES", 6000)))
+            print(resident() - before)
     """)
-    assert int(growth) < 300_000
+    # A leak shows in every round; a heap that is still settling does not.
+    assert min(map(int, growths)) < 20_000
 
 
 @each_method
