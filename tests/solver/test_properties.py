@@ -1,9 +1,12 @@
 """Whatever the input, a solve meets the contract by an independent residual, or says why not.
 
-Set TTCG_EXAMPLES for a longer run.
+For a long run: python -m tests.solver.test_properties 100000
 """
 
-import os
+import collections
+import itertools
+import random
+import sys
 import warnings
 
 import torch
@@ -14,7 +17,6 @@ import torch_ttcg as ttcg
 from tests.systems import DTYPES, KINDS, METHODS, assert_meets_contract, default_rtol, spd, widened
 from torch_ttcg import Status
 
-PRECONDITIONERS = ["auto", None, "jacobi", "callable"]
 WORDS = {
     Status.MAXITER: "maxiter",
     Status.ILL_CONDITIONED: "ill-conditioned",
@@ -29,23 +31,30 @@ STRIDES = [
 ]
 
 
-@settings(max_examples=int(os.environ.get("TTCG_EXAMPLES", 600)))
-@given(
-    kind=st.sampled_from(list(KINDS)),
-    method=st.sampled_from(["auto", *METHODS]),
-    preconditioner=st.sampled_from(PRECONDITIONERS),
-    dtype=st.sampled_from(DTYPES),
-    n=st.integers(1, 20),
-    order=st.integers(0, 5),
-    batch=st.sampled_from([(), (), (1,), (9,), (2, 3)]),
-    columns=st.sampled_from([1, 1, 2, 9]),
-    strides=st.sampled_from(STRIDES),
-    scales=st.tuples(st.floats(-1, 1), st.floats(-1, 1)),
-    difficulty=st.sampled_from([0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1.1]),
-    start=st.booleans(),
-    seed=st.integers(0, 2**31),
-)
-def test_contract(
+CHOICES = {
+    "kind": list(KINDS),
+    "method": ["auto", *METHODS],
+    "preconditioner": ["auto", None, "jacobi", "callable", "lowrank"],
+    "dtype": DTYPES,
+    "n": [*range(1, 21), 33, 70],
+    "order": range(6),
+    "batch": [(), (), (1,), (9,), (2, 3)],
+    "columns": [1, 1, 2, 9],
+    "strides": STRIDES,
+    "scales": list(itertools.product([0, -1, -0.37, 0.53, 1], repeat=2)),
+    "difficulty": [0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1.1],
+    "start": [False, True],
+    "seed": range(10_000),
+}
+
+
+@settings(max_examples=400)
+@given(st.fixed_dictionaries({name: st.sampled_from(values) for name, values in CHOICES.items()}))
+def test_contract(case):
+    event(check(**case).name)
+
+
+def check(
     kind,
     method,
     preconditioner,
@@ -88,7 +97,6 @@ def test_contract(
         warnings.simplefilter("ignore", ttcg.AccuracyWarning)
         X, info = ttcg.taylor_solve_ex(*arguments, **options)
     worst = Status(int(info.status.max()))
-    event(worst.name)
 
     if not info.converged.all():
         assert difficulty >= 0.7
@@ -114,3 +122,17 @@ def test_contract(
         expected = torch.linalg.solve(A[0], b[0])
         error = (x[0] - expected).norm(dim=-2) / expected.norm(dim=-2)
         assert (error[settled & (info.residual[0] > default_rtol(dtype))] < 0.15).all()
+    return worst
+
+
+if __name__ == "__main__":
+    chooser, endings = random.Random(0), collections.Counter()
+    for _ in range(int(sys.argv[1])):
+        case = {name: chooser.choice(values) for name, values in CHOICES.items()}
+        try:
+            endings[check(**case).name] += 1
+        except Exception as error:
+            endings["WRONG"] += 1
+            print(case, repr(error), flush=True)
+    print(dict(endings))
+    sys.exit("WRONG" in endings)
