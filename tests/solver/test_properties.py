@@ -36,13 +36,14 @@ CHOICES = {
     "method": ["auto", *METHODS],
     "preconditioner": ["auto", None, "jacobi", "callable", "lowrank"],
     "dtype": DTYPES,
-    "n": [*range(1, 21), 33, 70],
+    "n": [*range(1, 13), *range(1, 21), 33],
     "order": range(6),
     "batch": [(), (), (1,), (9,), (2, 3)],
     "columns": [1, 1, 2, 9],
     "strides": STRIDES,
     "scales": list(itertools.product([0, -1, -0.37, 0.53, 1], repeat=2)),
-    "difficulty": [0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1.1],
+    # The hardest run to `maxiter`, and would take all the time if they were as frequent.
+    "difficulty": [0, 0.05, 0.1, 0.2, 0.3] * 4 + [0.5, 0.5, 0.7, 0.9, 1.1],
     "start": [False, True],
     "seed": range(10_000),
 }
