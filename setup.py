@@ -1,7 +1,9 @@
 """Builds the native module with CMake and Ninja. The metadata is in pyproject.toml."""
 
 import os
+import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +11,57 @@ from pathlib import Path
 import pybind11
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+
+# Machine code runs on later GPUs of its major version, and PTX on every later GPU.
+DEFAULT_ARCHITECTURES = "7.5;8.0+PTX"
+NAMED_ARCHITECTURES = {
+    "Volta": "7.0+PTX",
+    "Turing": "7.5+PTX",
+    "Ampere": "8.0;8.6+PTX",
+    "Ada": "8.9+PTX",
+    "Hopper": "9.0+PTX",
+    "Blackwell": "10.0;12.0+PTX",
+}
+
+
+def cmake_architectures(listed: str) -> list[str]:
+    """A list in the form of TORCH_CUDA_ARCH_LIST, as CMake spells it."""
+    found = []
+    for entry in listed.replace(";", " ").split():
+        if entry in NAMED_ARCHITECTURES:
+            found += cmake_architectures(NAMED_ARCHITECTURES[entry])
+        elif match := re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry):
+            found.append(match[1] + match[2] + ("" if match[3] else "-real"))
+        else:
+            raise ValueError(
+                f"TORCH_CUDA_ARCH_LIST has the entry {entry!r}; expected a compute capability "
+                f"such as 8.6 or 9.0+PTX, or one of {', '.join(NAMED_ARCHITECTURES)}"
+            )
+    return found
+
+
+def find_nvcc() -> str | None:
+    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+    places = [os.environ.get("CUDACXX"), home and f"{home}/bin/nvcc", "nvcc"]
+    found = (shutil.which(place) for place in (*places, "/usr/local/cuda/bin/nvcc") if place)
+    return next(filter(None, found), None)
+
+
+def cuda_options() -> list[str]:
+    switch = os.environ.get("TORCH_TTCG_CUDA", "")
+    if switch not in ("", "0", "1"):
+        raise ValueError(f"TORCH_TTCG_CUDA must be 0 or 1; got {switch!r}")
+    nvcc = None if switch == "0" else find_nvcc()
+    if nvcc is None:
+        if switch == "1":
+            raise RuntimeError("TORCH_TTCG_CUDA=1 needs nvcc: put it on the PATH, or set CUDA_HOME")
+        return []
+    listed = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or DEFAULT_ARCHITECTURES
+    return [
+        "-DTTCG_CUDA=ON",
+        f"-DCMAKE_CUDA_COMPILER={nvcc}",
+        f"-DCMAKE_CUDA_ARCHITECTURES={';'.join(cmake_architectures(listed))}",
+    ]
 
 
 class CMakeBuild(build_ext):
@@ -24,10 +77,12 @@ class CMakeBuild(build_ext):
             f"-Dpybind11_DIR={pybind11.get_cmake_dir()}",
             # A cache would remember the tools of an isolated build environment that is gone.
             "--fresh",
+            *cuda_options(),
             *shlex.split(os.environ.get("CMAKE_ARGS", "")),
         ]
         subprocess.run(configure, check=True)
         subprocess.run(["cmake", "--build", self.build_temp], check=True)
 
 
-setup(ext_modules=[Extension("torch_ttcg._native", [])], cmdclass={"build_ext": CMakeBuild})
+if __name__ == "__main__":
+    setup(ext_modules=[Extension("torch_ttcg._native", [])], cmdclass={"build_ext": CMakeBuild})

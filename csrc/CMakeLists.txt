@@ -3,6 +3,7 @@ project(torch_ttcg LANGUAGES CXX)
 
 option(TTCG_WERROR "Treat compiler warnings as errors" OFF)
 option(TTCG_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+option(TTCG_CUDA "Build the CUDA kernels" OFF)
 
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release)
@@ -28,6 +29,7 @@ if(TTCG_SANITIZE)
 endif()
 
 file(GLOB bindings CONFIGURE_DEPENDS bindings/*.cpp)
+list(FILTER bindings EXCLUDE REGEX "/cuda\\.cpp$")
 pybind11_add_module(_native NO_EXTRAS ${bindings})
 target_link_libraries(_native PRIVATE host_options)
 
@@ -47,3 +49,24 @@ foreach(isa IN LISTS instruction_sets)
   target_link_libraries(kernels_${isa} PRIVATE host_options)
   target_link_libraries(_native PRIVATE kernels_${isa})
 endforeach()
+
+# The CUDA runtime is linked statically, and looks for the driver only when it is first called.
+if(TTCG_CUDA)
+  enable_language(CUDA)
+  if(CMAKE_CUDA_COMPILER_VERSION VERSION_LESS 12)
+    message(FATAL_ERROR "The CUDA kernels need nvcc 12 or later. Set TORCH_TTCG_CUDA=0 to skip them.")
+  endif()
+  file(GLOB cuda_kernels CONFIGURE_DEPENDS cuda/*.cu)
+  add_library(kernels_cuda OBJECT ${cuda_kernels})
+  set_target_properties(kernels_cuda PROPERTIES CUDA_STANDARD 17 CUDA_VISIBILITY_PRESET hidden)
+  target_include_directories(kernels_cuda PRIVATE ${CMAKE_CURRENT_SOURCE_DIR})
+  target_compile_definitions(kernels_cuda PRIVATE TTCG_TARGET=gpu)
+  target_compile_options(kernels_cuda PRIVATE -Xcompiler=-Wall,-Wextra -Xptxas=--warn-on-spills
+    $<$<BOOL:${TTCG_WERROR}>:--Werror=all-warnings>)
+
+  list(JOIN CMAKE_CUDA_ARCHITECTURES " " architectures)
+  target_sources(_native PRIVATE bindings/cuda.cpp)
+  set_source_files_properties(bindings/cuda.cpp PROPERTIES COMPILE_DEFINITIONS
+    "TTCG_CUDA_BUILD=\"nvcc ${CMAKE_CUDA_COMPILER_VERSION}, architectures ${architectures}\"")
+  target_link_libraries(_native PRIVATE kernels_cuda)
+endif()

@@ -11,12 +11,13 @@ struct Pattern {
   const Integer *crow, *col;
   Index rows, columns, nnz;
 
-  // Calls visit(entry, column) along a row. Stops, and returns false, at a malformed index.
+  // Calls visit(entry, column) along a row, or along one of `lanes` interleaved shares of it.
+  // Stops, and returns false, at a malformed index.
   template <class Visit>
-  TTCG_INLINE bool along(Index row, const Visit& visit) const {
+  TTCG_INLINE bool along(Index row, const Visit& visit, int lane = 0, int lanes = 1) const {
     const Index begin = crow[row], end = crow[row + 1];
     if (begin < 0 || end < begin || end > nnz) return false;
-    for (Index entry = begin; entry < end; ++entry) {
+    for (Index entry = begin + lane; entry < end; entry += lanes) {
       const Index column = col[entry];
       if (std::uint64_t(column) >= std::uint64_t(columns)) return false;
       visit(entry, column);

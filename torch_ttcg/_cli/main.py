@@ -15,7 +15,7 @@ from torch_ttcg._cli import demo, market
 from torch_ttcg._engine import failures
 from torch_ttcg._extras import require
 from torch_ttcg._operators.csr import CSR
-from torch_ttcg._ops import library
+from torch_ttcg._ops import cuda, library
 from torch_ttcg._solve import taylor_solve_ex
 from torch_ttcg._status import METHODS, ConvergenceError, Info, Status
 from torch_ttcg._taylor import Taylor
@@ -62,6 +62,10 @@ def main(arguments: list[str] | None = None) -> int:
 def _print_build() -> None:
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     print(f"CPU vector code: {library.native.instruction_set()}")
+    print(f"CUDA: {cuda.built_with() or 'not built'}")
+    gpus = [torch.cuda.get_device_properties(i) for i in range(torch.cuda.device_count())]
+    names = [f"{gpu.name} (compute capability {gpu.major}.{gpu.minor})" for gpu in gpus]
+    print(f"GPUs: {', '.join(names) or 'none that torch can use'}")
 
 
 def _run(options: argparse.Namespace) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ttcg._ops import arguments
+from torch_ttcg._ops import arguments, cuda
 from torch_ttcg._ops.arguments import Format, Matrix, Preconditioning, address
 from torch_ttcg._ops.hooks import Apply, Communicator, Hooks, Product
 from torch_ttcg._ops.library import DTYPE_CODES, native, plain
@@ -93,7 +93,8 @@ def iterate(systems: Systems, method: str, preconditioner: Prepared) -> Outcome:
 
     held: list[Tensor] = []  # copies that native code reads
     matrices = [_describe(term, batch, held) for term in systems.terms]
-    if systems.observer or preconditioner.function or _EXTERNAL in matrices:
+    on_cuda = cuda.serves(b)
+    if on_cuda or systems.observer or preconditioner.function or _EXTERNAL in matrices:
         products = [t.product if isinstance(t, External) else None for t in systems.terms]
         in_step = (*batch, 1 if method == "recycle" else columns, n)
         hooks = Hooks(b, in_step, products, preconditioner.function, None, communicator)
@@ -132,11 +133,36 @@ def iterate(systems: Systems, method: str, preconditioner: Prepared) -> Outcome:
         address(trace),
         systems.trace_length,
     )
-    if not b.is_cpu:
-        raise NotImplementedError(f"this build has no solver for {b.device}")
+    if on_cuda:
+        assert hooks is not None
+        if preconditioner.compiled is not None:
+            raise ValueError(f"the preconditioner was built for the CPU, but b is on {b.device}")
+        matmuls = [
+            cuda.dense_product(t.values, t.adjoint, hooks.shape[-2])
+            if isinstance(t, Stored) and t.col is None
+            else None
+            for t in systems.terms
+        ]
+        worst = cuda.solve(
+            problem, matrices, hooks, matmuls, in_one_launch(systems, method), report
+        )
+        return Outcome(x, report, residual, worst, trace)
     distributed, threads = communicator is not None, torch.get_num_threads()
     worst = native.solve(problem, matrices, preconditioner.compiled, hooks, distributed, threads)
     return Outcome(x, report, residual, worst, trace)
+
+
+def in_one_launch(systems: Systems, method: str = "sequential") -> bool:
+    """Whether the solve is a single CUDA kernel, if its preconditioner is at most a diagonal."""
+    b, first = systems.b, systems.terms[0]
+    if not cuda.serves(b) or not isinstance(first, Stored) or systems.observer:
+        return False
+    if any(isinstance(term, External) for term in systems.terms):
+        return False
+    nnz = None if first.col is None else len(first.col)
+    columns = 1 if method == "recycle" else b.shape[-2]
+    matrices = math.prod(b.shape[1:-2])
+    return cuda.capturing(b) or cuda.suits_blocks(b.shape[-1], nnz, matrices, columns)
 
 
 def _preconditioning(preconditioner: Prepared) -> int:
@@ -163,8 +189,11 @@ def _describe(term: Term, batch: Sequence[int], held: list[Tensor]) -> Matrix:
     if term.crow is not None and term.col is not None:
         crow, col = arguments.native_pattern(term.crow, term.col)
         values, batched = _per_matrix(term.values, 1, batch)
+        adjoint = term.adjoint
+        if adjoint and cuda.serves(values):
+            (crow, col, values), adjoint = cuda.adjoint_of(crow, col, values, len(crow) - 1), False
         held += (crow, col, values)
-        return arguments.csr_matrix(crow, col, values, batched, term.adjoint)
+        return arguments.csr_matrix(crow, col, values, batched, adjoint)
 
     values, transposed, conjugated = term.values, term.adjoint, term.adjoint
     if values.is_conj():

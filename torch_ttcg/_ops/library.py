@@ -20,12 +20,16 @@ DTYPE_CODES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.com
 _LIBRARY = torch.library.Library("torch_ttcg", "DEF")
 
 
-def define(schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+def define(
+    schema: str, kernel: Callable[..., Any], fake: Callable[..., Any], waits: bool = True
+) -> Any:
     """Register an op with one kernel for the CPU and CUDA, and return its overload.
 
     Ops have no derivatives of their own: those belong to the ``Function`` that calls them.
+    ``torch.compile`` keeps an op that ``waits`` for the device out of its CUDA graphs, where the
+    op could not raise.
     """
-    name = _LIBRARY.define(schema)
+    name = _LIBRARY.define(schema, tags=(torch.Tag.cudagraph_unsafe,) if waits else ())
     for device in ("CPU", "CUDA"):
         _LIBRARY.impl(name, kernel, device)
     torch.library.register_fake(f"torch_ttcg::{name}", fake, lib=_LIBRARY)

@@ -1,12 +1,14 @@
 """Elementwise recurrences on coefficients, with the order axis first. A prime is d/dt."""
 
 import enum
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_ttcg._ops import cuda
 from torch_ttcg._ops.library import DTYPE_CODES, define, native, plain
 
 _COMPUTED_IN = {dtype: dtype for dtype in DTYPE_CODES} | {
@@ -69,9 +71,10 @@ def _run(
     terms = a.shape[0]
     addresses = a.data_ptr(), b.data_ptr(), y.data_ptr(), z.data_ptr()
     arguments = (kind, DTYPE_CODES[dtype], terms, a.numel() // terms, *addresses, parameter)
-    if not a.is_cpu:
-        raise NotImplementedError(f"this build has no series kernels for {a.device}")
-    native.series_recurrence(*arguments, torch.get_num_threads())
+    if cuda.serves(a):
+        cuda.series_recurrence(a.device, *arguments)
+    else:
+        native.series_recurrence(*arguments, torch.get_num_threads())
     return y if dtype == given else y.to(given)
 
 
@@ -79,8 +82,10 @@ def _like_first(a: Tensor, *rest: Any) -> Tensor:
     return a.new_empty(a.shape)
 
 
+_define = functools.partial(define, waits=False)
+
 # The first coefficient that is not zero, or zero.
-leading = define(
+leading = _define(
     "series_leading(Tensor x) -> Tensor",
     lambda x: _run(_Kind.LEADING, x),
     lambda x: x.new_empty(x.shape[1:]),
@@ -88,41 +93,41 @@ leading = define(
 torch.library.register_vmap(leading, lambda info, dims, x: (leading(x.movedim(dims[0], 1)), 0))
 
 # The truncated convolution.
-product = define(
+product = _define(
     "series_product(Tensor a, Tensor b) -> Tensor",
     lambda a, b: _run(_Kind.PRODUCT, a, b),
     _like_first,
 )
 
-quotient = define(
+quotient = _define(
     "series_quotient(Tensor a, Tensor b) -> Tensor",
     lambda a, b: _run(_Kind.QUOTIENT, a, b),
     _like_first,
 )
 
 # y' = slope x'. With no slope, y' = y x'.
-chain = define(
+chain = _define(
     "series_chain(Tensor x, Tensor? slope, Tensor y0) -> Tensor",
     lambda x, slope, y0: _run(_Kind.CHAIN, x, slope, (y0,)),
     _like_first,
 )
 
 # x y' = exponent y x'.
-power = define(
+power = _define(
     "series_power(Tensor x, Tensor y0, float exponent) -> Tensor",
     lambda x, y0, exponent: _run(_Kind.POWER, x, None, (y0,), exponent),
     _like_first,
 )
 
 # y' = z x' and z' = sign y x'.
-sine = define(
+sine = _define(
     "series_sine(Tensor x, Tensor y0, Tensor z0, float sign) -> Tensor",
     lambda x, y0, z0, sign: _run(_Kind.SINE, x, None, (y0, z0), sign),
     _like_first,
 )
 
 # y' = z x' and z' = sign (y^2)'.
-tangent = define(
+tangent = _define(
     "series_tangent(Tensor x, Tensor y0, Tensor z0, float sign) -> Tensor",
     lambda x, y0, z0, sign: _run(_Kind.TANGENT, x, None, (y0, z0), sign),
     _like_first,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_ttcg._ops import cuda
 from torch_ttcg._ops.library import DTYPE_CODES, define, native, plain
 
 # Wider matrices outgrow the kernel's blocking.
@@ -15,7 +16,7 @@ def suits(A: Tensor) -> bool:
     """Whether the kernel, with its one thread per matrix, is the way to lift this batch."""
     _, batch, m, n = A.shape
     busy = 2 * batch >= torch.get_num_threads() or m * n * n <= _SMALL_PRODUCT
-    return A.is_cpu and not A.is_complex() and n <= _WIDEST and busy
+    return not cuda.serves(A) and not A.is_complex() and n <= _WIDEST and busy
 
 
 def _check(A: Tensor, Q_0: Tensor, R_0: Tensor, inverse: Tensor) -> None:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_ttcg._ops import cuda
 from torch_ttcg._ops.arguments import (
     Matrix,
     SparseCall,
@@ -33,9 +34,10 @@ def _run(
     batch, width = math.prod(x.shape[:-2]), x.shape[-1]
     addresses = x.data_ptr(), address(y), out.data_ptr()
     call = SparseCall(kind, DTYPE_CODES[x.dtype], matrix, *shape, batch, width, *addresses)
-    if not x.is_cpu:
-        raise NotImplementedError(f"this build has no sparse kernels for {x.device}")
-    native.sparse(call, torch.get_num_threads())
+    if cuda.serves(x):
+        cuda.sparse(call, out)
+    else:
+        native.sparse(call, torch.get_num_threads())
     return out
 
 
@@ -59,6 +61,9 @@ def _product(
 ) -> Tensor:
     out = _new_product(crow, col, values, x, columns, adjoint)
     (crow, col), values, x = native_pattern(crow, col), plain(values), plain(x)
+    if adjoint and cuda.serves(x):
+        crow, col, values = cuda.adjoint_of(crow, col, values, columns)
+        columns, adjoint = x.shape[-2], False
     matrix = csr_matrix(crow, col, values, True, adjoint)
     return _run(_PRODUCT, matrix, (crow.shape[0] - 1, columns), x, None, out)
 

@@ -81,7 +81,9 @@ struct NameCause : Phase<1> {
   template <class Real>
   TTCG_HD void finish(const Work<Real>&, System& s, const double* sums) const {
     ++s.products;
-    if (s.bad_input || !is_finite(sums[0])) {
+    if (s.defect == Status::bad_index) {
+      s.status = Status::bad_index;
+    } else if (s.bad_input || !is_finite(sums[0])) {
       s.status = Status::non_finite;
     } else if (s.asymmetry > Limits<Real>::slight_asymmetry) {
       s.status = Status::not_symmetric;

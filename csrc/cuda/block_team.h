@@ -1,0 +1,109 @@
+// A team (core/cg/phase.h) of one block, which runs the driver on the device for one system.
+//
+// Every thread runs the driver, and all take the same branches: these depend only on the system's
+// scalars, which thread 0 alone changes, between two barriers. Phases are not inlined, which keeps
+// the kernel small; they find their state in shared memory, so a call passes next to nothing.
+#pragma once
+
+#include "cuda/products.h"
+#include "cuda/span.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+// As many coefficients of A(t) as travel in a kernel's arguments.
+struct TermGroup {
+  static constexpr int kSize = 8;
+  Matrix terms[kSize];
+};
+
+// Lies at the start of shared memory.
+template <class Real>
+struct BlockState {
+  Work<Real> work;
+  TermGroup first_terms;
+  const TermGroup* later_terms;  // in global memory
+  double* sums;
+  WarpSums warp_sums;
+
+  __device__ const Matrix& term(int l) const {
+    constexpr int size = TermGroup::kSize;
+    return l < size ? first_terms.terms[l] : later_terms[l / size - 1].terms[l % size];
+  }
+};
+
+template <class R>
+class BlockTeam {
+ public:
+  using Real = R;
+  static constexpr bool interleaved = false;
+  static constexpr int poll_interval = 1;
+
+  const Work<Real>& work = state().work;
+
+  template <class Phase>
+  static __device__ __attribute__((noinline)) void run(const Phase phase) {
+    BlockState<Real>& block = state();
+    if (!phase.wants(system())) return;
+    sweep_rows(phase, block.work, 0, 0, block.work.rows, {block.warp_sums, block.sums});
+    finish(phase);
+  }
+
+  template <class Phase>
+  static __device__ __attribute__((noinline)) void update(const Phase phase) {
+    __syncthreads();
+    finish(phase);
+  }
+
+  static __device__ bool any(bool System::* flag) { return system().*flag; }
+  static __device__ bool maybe(bool System::* flag) { return any(flag); }
+  static __device__ bool has_term(int l) { return state().term(l).format != Matrix::zero; }
+
+  static __device__ void multiply(int l, const Real* in, Real* out, int vectors, bool add) {
+    for (int j = 0; j < vectors; ++j) {
+      const Index at = j * state().work.stride;
+      multiply_vector(l, false, in + at, out + at, add);
+    }
+  }
+
+  static __device__ void multiply_symmetric(const Real* in, Real* out) {
+    multiply_vector(0, true, in, out, false);
+  }
+
+  static __device__ bool diagonal(Real* out) {
+    run(ReadDiagonal<Real>{{}, state().term(0), out});
+    return true;
+  }
+
+  // A solve that needs the host goes to the grid's team.
+  static __device__ void precondition(const Real*, Real*) {}
+  static __device__ Action observe(int) { return Action::proceed; }
+  static __device__ void checkpoint() {}
+
+ private:
+  static __device__ BlockState<Real>& state() { return shared<BlockState<Real>>(); }
+  static __device__ System& system() { return *state().work.systems; }
+
+  template <class Phase>
+  static __device__ void finish(const Phase& phase) {
+    if (threadIdx.x == 0) phase.finish(state().work, system(), state().sums);
+    __syncthreads();
+  }
+
+  static __device__ __attribute__((noinline)) void multiply_vector(int l, bool symmetric,
+                                                                   const Real* in, Real* out,
+                                                                   bool add) {
+    const Problem& problem = state().work.problem;
+    // By columns, a thread per row needs no shuffle.
+    const Matrix a = symmetric ? hermitian_as(state().term(l), true) : state().term(l);
+    if (is_complex(problem.dtype)) {
+      multiply_system<Complex<Real>>(a, problem.n, system(), in, out, add, crew_of(0, 1));
+    } else {
+      multiply_system<Real>(a, problem.n, system(), in, out, add, crew_of(0, 1));
+    }
+    __syncthreads();
+  }
+};
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg

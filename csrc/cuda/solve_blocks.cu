@@ -1,0 +1,130 @@
+// Solves each system with one block, from start to end in one launch.
+#include <algorithm>
+
+#include "core/cg/solve.h"
+#include "cuda/block_team.h"
+#include "cuda/device.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+// Puts each array in shared memory if it still fits, and else in the block's global workspace.
+// With null bases it only measures.
+struct SplitArena {
+  static constexpr Index kSharedAlignment = 16;
+  char* shared_base;
+  Index shared_used, shared_limit;
+  Arena global;
+
+  template <class T>
+  TTCG_HD void take(T*& array, Index count) {
+    const Index bytes = round_up(count * Index(sizeof(T)), kSharedAlignment);
+    if (shared_used + bytes > shared_limit) return global.take(array, count);
+    array = shared_base ? reinterpret_cast<T*>(shared_base + shared_used) : nullptr;
+    shared_used += bytes;
+  }
+};
+
+template <class Real>
+TTCG_HD SplitArena lay_out(Work<Real>& work, double*& sums, char* shared_base, Index shared_limit,
+                           char* global_base) {
+  const Index header = round_up(sizeof(BlockState<Real>), SplitArena::kSharedAlignment);
+  SplitArena arena{shared_base, header, shared_limit, {global_base, 0}};
+  arena.take(sums, work.most_sums());
+  work.carve(arena);
+  return arena;
+}
+
+struct BlockPlan {
+  Index units;
+  Index shared_limit;
+  char* workspace;
+  Index workspace_per_block;
+  const TermGroup* later_terms;
+};
+
+template <class Real>
+__global__ void __launch_bounds__(kBlock, kLeastResident)
+    solve_kernel(const Work<Real> work, const TermGroup first_terms, const BlockPlan plan) {
+  BlockState<Real>& state = shared<BlockState<Real>>();
+  if (threadIdx.x == 0) {
+    state.work = work;
+    state.work.count = 1;
+    state.first_terms = first_terms;
+    state.later_terms = plan.later_terms;
+    lay_out(state.work, state.sums, shared_memory, plan.shared_limit,
+            plan.workspace + blockIdx.x * plan.workspace_per_block);
+  }
+  __syncthreads();
+  BlockTeam<Real> team;
+  for (Index unit = blockIdx.x; unit < plan.units; unit += gridDim.x) {
+    if (threadIdx.x == 0) state.work.first = unit;  // which only a phase's `finish` reads
+    solve(team);
+  }
+}
+
+// A copy from the host's memory could not be captured in a graph, but a kernel's arguments can.
+__global__ void store_terms_kernel(const TermGroup group, TermGroup* to) {
+  if (threadIdx.x == 0) *to = group;
+}
+
+namespace {
+
+TermGroup term_group(const CudaCall& call, Index number) {
+  TermGroup group{};
+  const Index first = number * TermGroup::kSize;
+  const Index count = lesser<Index>(call.problem.matrix_terms - first, TermGroup::kSize);
+  std::copy_n(call.matrices.begin() + first, count, group.terms);
+  return group;
+}
+
+const TermGroup* store_later_terms(const CudaCall& call, const Device& device) {
+  const Index groups = divide_up(call.problem.matrix_terms, TermGroup::kSize) - 1;
+  if (groups == 0) return nullptr;
+  auto* stored = static_cast<TermGroup*>(call.hooks->allocate(groups * sizeof(TermGroup)));
+  for (Index i = 0; i < groups; ++i) {
+    device.launch(store_terms_kernel, {1, kWarp}, term_group(call, i + 1), stored + i);
+  }
+  return stored;
+}
+
+// A block waits on memory and on its barriers, so with many systems it leaves room for neighbours.
+Index shared_limit(const Device& device, Index units) {
+  constexpr Index kNeighbours = 4;
+  const Index blocks = lesser(divide_up(units, device.multiprocessors()), kNeighbours);
+  return lesser(device.most_shared_bytes(),
+                device.attribute(cudaDevAttrMaxSharedMemoryPerMultiprocessor) / blocks -
+                    device.attribute(cudaDevAttrReservedSharedMemoryPerBlock));
+}
+
+template <class Real>
+void solve_as(const CudaCall& call) {
+  constexpr Index kMostWorkspace = Index(1) << 30;  // unless one block needs more
+  const Device device(call.queue);
+  Work<Real> work(call.problem, 1, 1);
+  BlockPlan plan{};
+  plan.units = call.units();
+  plan.shared_limit = shared_limit(device, plan.units);
+  plan.later_terms = store_later_terms(call, device);
+
+  double* sums;
+  const SplitArena sizes = lay_out(work, sums, nullptr, plan.shared_limit, nullptr);
+  Shape shape{plan.units, int(lesser<Index>(round_up(work.rows, kWarp), kBlock)),
+              sizes.shared_used};
+  if (const Index bytes = sizes.global.used) {
+    const Index affordable = greater<Index>(kMostWorkspace / bytes, 1);
+    shape.blocks = std::min({plan.units, device.resident_blocks(shape.threads), affordable});
+    plan.workspace = static_cast<char*>(call.hooks->allocate(shape.blocks * bytes));
+    plan.workspace_per_block = bytes;
+  }
+  device.launch(solve_kernel<Real>, shape, work, term_group(call, 0), plan);
+}
+
+}  // namespace
+}  // namespace TTCG_TARGET
+
+void solve_by_blocks(const CudaCall& call) {
+  is_double(call.problem.dtype) ? solve_as<double>(call) : solve_as<float>(call);
+}
+
+}  // namespace ttcg

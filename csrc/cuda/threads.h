@@ -1,0 +1,94 @@
+// How threads divide work and add up their results. Every sum is taken in a fixed order.
+//
+// Blocks are one-dimensional and made of whole warps, and all 32 lanes reach every shuffle.
+#pragma once
+
+#include <cuda_runtime.h>
+
+#include "core/complex.h"
+
+extern __shared__ __align__(16) char shared_memory[];
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+inline constexpr int kWarp = 32;
+inline constexpr int kBlock = 256;  // the most threads in a block
+// Blocks that must fit a multiprocessor. If not told, ptxas spills registers to fit more.
+inline constexpr int kLeastResident = 2;
+
+// What a kernel keeps at the start of shared memory.
+template <class T>
+__device__ inline T& shared() {
+  return *reinterpret_cast<T*>(shared_memory);
+}
+
+// A thread's place among those that share a job.
+struct Crew {
+  Index rank, size;
+};
+
+// The threads of `parts` blocks, of which this block is number `part`.
+__device__ inline Crew crew_of(Index part, Index parts) {
+  return {part * blockDim.x + threadIdx.x, parts * blockDim.x};
+}
+
+// Gives every lane the sum over its group of `lanes` neighbours, a power of two.
+template <class Real>
+__device__ inline Real group_sum(Real value, int lanes) {
+  for (int step = lanes / 2; step > 0; step /= 2) value += __shfl_xor_sync(~0u, value, step);
+  return value;
+}
+
+template <class Real>
+__device__ inline Complex<Real> group_sum(Complex<Real> value, int lanes) {
+  return {group_sum(value.re, lanes), group_sum(value.im, lanes)};
+}
+
+// A few sums are each split over all the warps of a block. Of more, each warp takes whole ones.
+inline constexpr int kFewSums = 8;
+
+struct WarpSums {
+  double of[kBlock / kWarp][kFewSums];
+};
+
+// The sums of one block. All its threads must make the same calls.
+struct BlockSums {
+  WarpSums& warps;  // in shared memory
+  double* totals;
+
+  // Hands in this thread's share of sum j, which is one of a few.
+  __device__ void contribute(int j, double value) const {
+    value = group_sum(value, kWarp);
+    if (threadIdx.x % kWarp == 0) warps.of[threadIdx.x / kWarp][j] = value;
+  }
+
+  // Hands in `count` sums, where sum j is that of term(i, j) over begin <= i < end.
+  template <class Term>
+  __device__ void contribute_all(int count, Index begin, Index end, const Term& term) const {
+    const int lane = threadIdx.x % kWarp, warp = threadIdx.x / kWarp;
+    const bool few = count <= kFewSums;
+    const int rank = few ? int(threadIdx.x) : lane, size = few ? int(blockDim.x) : kWarp;
+    for (int j = few ? 0 : warp; j < count; j += few ? 1 : int(blockDim.x) / kWarp) {
+      decltype(term(begin, j)) partial = 0;
+      for (Index i = begin + rank; i < end; i += size) partial += term(i, j);
+      const double total = group_sum(double(partial), kWarp);
+      if (lane == 0) (few ? warps.of[warp][j] : totals[j]) = total;
+    }
+  }
+
+  // After this thread 0, and no other, may read `totals`. The next contribution needs a barrier.
+  __device__ void gather(int count) const {
+    __syncthreads();
+    if (threadIdx.x != 0 || count > kFewSums) return;
+    for (int j = 0; j < count; ++j) {
+      double total = 0;
+#pragma unroll 1
+      for (unsigned warp = 0; warp < blockDim.x / kWarp; ++warp) total += warps.of[warp][j];
+      totals[j] = total;
+    }
+  }
+};
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg

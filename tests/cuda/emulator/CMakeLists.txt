@@ -1,0 +1,21 @@
+# The CUDA kernels, their launchers and their bindings, compiled as C++ against cuda_runtime.h here.
+cmake_minimum_required(VERSION 3.24)
+project(emulator LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+
+set(csrc ${CMAKE_CURRENT_SOURCE_DIR}/../../../csrc)
+file(GLOB kernels CONFIGURE_DEPENDS ${csrc}/cuda/*.cu)
+set_source_files_properties(${kernels} PROPERTIES LANGUAGE CXX)
+set_source_files_properties(${kernels} scheduler.cpp PROPERTIES COMPILE_OPTIONS -O1)
+
+pybind11_add_module(_emulator NO_EXTRAS
+  module.cpp runtime.cpp scheduler.cpp ${csrc}/bindings/cuda.cpp ${kernels})
+target_include_directories(_emulator PRIVATE ${CMAKE_CURRENT_SOURCE_DIR} ${csrc})
+target_compile_definitions(_emulator PRIVATE TTCG_TARGET=gpu TTCG_CUDA_BUILD="an emulator")
+# A fortified longjmp refuses to change stacks.
+target_compile_options(_emulator PRIVATE -Wall -Wextra -Wno-unknown-pragmas -U_FORTIFY_SOURCE
+  -fsanitize=alignment -fsanitize-undefined-trap-on-error)

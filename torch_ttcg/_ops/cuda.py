@@ -1,0 +1,152 @@
+"""Sends the ops to the CUDA kernels, on torch's current stream and with torch's memory."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._ops.arguments import Matrix, Problem, SparseCall
+from torch_ttcg._ops.hooks import Hooks, Product
+from torch_ttcg._ops.library import native
+
+# In entries read per iteration. One block gets through the first in about the time that the grid
+# needs for its launches. Enough systems keep the device busy with a block each, up to the second.
+_BLOCK_ENTRIES, _BLOCK_ENTRIES_IF_MANY, _MANY_SYSTEMS = 2**17, 2**21, 32
+# From here on, reading a dense matrix once for all columns repays a call of torch.matmul.
+_MATMUL_ROWS, _MATMUL_COLUMNS = 512, 4
+
+MALFORMED_PATTERN = (
+    "malformed CSR index arrays: crow must rise from 0 to the number of stored entries, and every "
+    "index in col must be at least 0 and less than the number of columns"
+)
+
+_module = getattr(native, "cuda", None)
+
+
+def built_with() -> str | None:
+    """The CUDA release and the architectures of the kernels, or None if there are none."""
+    return None if _module is None else str(_module.built_with)
+
+
+def serves(tensor: Tensor) -> bool:
+    return not tensor.is_cpu
+
+
+def capturing(tensor: Tensor) -> bool:
+    """Whether work on the tensor goes into a CUDA graph, so that nothing may wait for it."""
+    if not tensor.is_cuda:
+        return False
+    with torch.cuda.device(tensor.device):
+        return torch.cuda.is_current_stream_capturing()
+
+
+@contextlib.contextmanager
+def _queue(device: torch.device) -> Iterator[tuple[int, int]]:
+    """Makes the device current, and gives its index and the address of its current stream."""
+    with torch.cuda.device(device):
+        yield device.index, torch.cuda.current_stream(device).cuda_stream
+
+
+def _kernels(device: torch.device) -> Any:
+    if device.type not in ("cpu", "cuda") or torch.version.hip:
+        raise NotImplementedError(f"torch_ttcg runs on the CPU and on NVIDIA GPUs; got {device}")
+    if _module is None:
+        raise RuntimeError(
+            f"got a tensor on {device}, but torch_ttcg was built without CUDA. Put nvcc on the "
+            "PATH and run `TORCH_TTCG_CUDA=1 pip install --force-reinstall --no-deps .` in its "
+            "source folder, or move the tensors to the CPU."
+        )
+    return _module
+
+
+def solve(
+    problem: Problem,
+    matrices: Sequence[Matrix],
+    hooks: Hooks,
+    matmuls: Sequence[Product | None],
+    small: bool,
+    report: Tensor,
+) -> int | None:
+    """Returns the worst status, unless the solve was one launch that nobody has waited for.
+
+    ``matmuls`` has each coefficient's ``dense_product``, if any. A ``small`` solve is one launch
+    unless it calls Python.
+    """
+    calls_back = any((*hooks.products, hooks.preconditioner, hooks.observer))
+    kernels = _kernels(report.device)
+    if calls_back and capturing(report):
+        raise RuntimeError(
+            "a CUDA graph cannot capture a solve that calls Python: use a dense or CSR matrix, "
+            'preconditioner="jacobi" or None, and no callback'
+        )
+    by_blocks = small and not calls_back
+    by_matmul = any(matmuls) and not by_blocks
+    if by_matmul:
+        hooks.products = [p or q for p, q in zip(hooks.products, matmuls, strict=True)]
+    distributed = hooks.communicator is not None
+    with _queue(report.device) as queue:
+        kernels.solve(queue, problem, matrices, hooks, by_blocks, distributed, by_matmul)
+    return None if by_blocks else int(report[0].max())
+
+
+def suits_blocks(n: int, nnz: int | None, matrices: int, columns: int) -> bool:
+    """Whether to give each system one block. A dense matrix has no ``nnz``."""
+    if nnz is None and _suits_matmul(n, columns):
+        return False
+    entries, systems = 8 * n + (n * n if nnz is None else nnz), matrices * columns
+    return entries <= (_BLOCK_ENTRIES_IF_MANY if systems >= _MANY_SYSTEMS else _BLOCK_ENTRIES)
+
+
+def _suits_matmul(n: int, columns: int) -> bool:
+    return n >= _MATMUL_ROWS and columns >= _MATMUL_COLUMNS
+
+
+def dense_product(matrix: Tensor, adjoint: bool, columns: int) -> Product | None:
+    """The product by torch.matmul, where that is the faster and keeps the dtype's precision."""
+    single = matrix.dtype.to_real() == torch.float32
+    if single and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        return None
+    if not _suits_matmul(matrix.shape[-1], columns):
+        return None
+    return functools.partial(_matmul, matrix.mH if adjoint else matrix)
+
+
+def _matmul(matrix: Tensor, x: Tensor, symmetric: bool) -> Tensor:
+    with torch.autocast(x.device.type, enabled=False):
+        return matrix @ x
+
+
+def adjoint_of(
+    crow: Tensor, col: Tensor, values: Tensor, columns: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A CSR matrix's conjugate transpose, whose products then need no atomic additions.
+
+    Nothing here waits for the device. A malformed pattern gives one that the kernels refuse.
+    """
+    sorted_col, order = col.sort(stable=True)
+    starts = torch.searchsorted(sorted_col, torch.arange(columns + 1, device=col.device))
+    rows = torch.searchsorted(crow, order, right=True) - 1
+    rises = (crow[0] == 0) & (crow[-1] == len(col)) & (crow[:-1] <= crow[1:]).all()
+    dtype = col.dtype if len(crow) < 2**31 else torch.int64
+    entries = values.index_select(-1, order).conj_physical_()
+    return starts.where(rises, -1).to(dtype), rows.to(dtype), entries
+
+
+def sparse(call: SparseCall, out: Tensor) -> None:
+    kernels = _kernels(out.device)
+    with _queue(out.device) as queue:
+        malformed = out.new_zeros((), dtype=torch.bool)
+        kernels.sparse(queue, call, malformed.data_ptr())
+        if capturing(out):
+            out.masked_fill_(malformed, torch.nan)
+        elif malformed:
+            raise ValueError(MALFORMED_PATTERN)
+
+
+def series_recurrence(device: torch.device, *arguments: Any) -> None:
+    kernels = _kernels(device)
+    with _queue(device) as queue:
+        kernels.series_recurrence(queue, *arguments)
