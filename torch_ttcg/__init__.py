@@ -1,7 +1,21 @@
 """Conjugate gradients in truncated Taylor arithmetic, for PyTorch."""
 
-from torch_ttcg import callbacks, precondition
+from torch_ttcg import callbacks, optim, precondition
 from torch_ttcg._callback import Action, State
+from torch_ttcg._drivers import (
+    LogdetInfo,
+    Result,
+    Termination,
+    ggn_operator,
+    hessian_operator,
+    least_squares,
+    logdet,
+    logdet_ex,
+    lstsq,
+    minimize,
+    ravel,
+    root,
+)
 from torch_ttcg._operators.csr import CSR
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._solve import solve, solve_ex, taylor_solve, taylor_solve_ex
@@ -24,17 +38,30 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Info",
+    "LogdetInfo",
     "MatrixFree",
     "Pade",
+    "Result",
     "State",
     "Status",
     "Taylor",
+    "Termination",
     "callbacks",
     "derivative_tensor",
     "functional_call",
+    "ggn_operator",
     "hessian",
+    "hessian_operator",
     "jet",
+    "least_squares",
+    "logdet",
+    "logdet_ex",
+    "lstsq",
+    "minimize",
+    "optim",
     "precondition",
+    "ravel",
+    "root",
     "sobolev_norm",
     "solve",
     "solve_ex",

@@ -1,0 +1,83 @@
+"""A function's Hessian and Gauss-Newton matrices, as operators."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_ttcg._drivers.derivatives import Jacobian, gradient
+from torch_ttcg._drivers.trees import check_real, check_scalar, open_params, ravel
+from torch_ttcg._operators.matrix_free import MatrixFree
+from torch_ttcg._taylor import Taylor
+
+
+def hessian_operator(
+    f: Callable[..., Any],
+    tree: Any,
+    damping: float | Tensor | Taylor = 0.0,
+    *,
+    params: Sequence[Any] = (),
+) -> MatrixFree:
+    """H + damping I on ``ravel(tree)[0]``, for the Hessian H of ``f(tree, *params)`` in ``tree``.
+
+    Derivatives flow to ``tree``, ``damping`` and ``params``.
+    """
+    (x, unravel), (arrays, refill) = ravel(tree), open_params(params)
+
+    def flat(x: Any, *arrays: Any) -> Any:
+        return check_scalar("f", f(unravel(x), *refill(arrays)))
+
+    return _damped(Jacobian(functools.partial(gradient, flat)).transposed, damping, x, arrays)
+
+
+def ggn_operator(
+    model: Callable[..., Any],
+    loss: Callable[..., Any],
+    tree: Any,
+    damping: float | Tensor | Taylor = 0.0,
+    *,
+    params: Sequence[Any] = (),
+) -> MatrixFree:
+    """J^T H J + damping I on ``ravel(tree)[0]``: the generalised Gauss-Newton matrix.
+
+    J is the Jacobian of ``outputs = model(tree, *params)``, a tensor, and H the Hessian of
+    ``loss(outputs, *params)``. Where the loss is convex, J^T H J is positive semidefinite.
+    """
+    (x, unravel), (arrays, refill) = ravel(tree), open_params(params)
+
+    def outputs(x: Any, *arrays: Any) -> Any:
+        result = model(unravel(x), *refill(arrays))
+        if not isinstance(result, Tensor | Taylor):
+            raise TypeError(f"model must return one tensor; got {type(result).__name__}")
+        return result
+
+    def scalar(y: Any, *arrays: Any) -> Any:
+        return check_scalar("loss", loss(y, *refill(arrays)))
+
+    jacobian, hessian = Jacobian(outputs), Jacobian(functools.partial(gradient, scalar))
+
+    def product(v: Any, x: Any, *arrays: Any) -> Any:
+        image = jacobian.times(v, x, *arrays)
+        weighted = hessian.transposed(image, jacobian.value(x, *arrays), *arrays)
+        return jacobian.transposed(weighted, x, *arrays)
+
+    return _damped(product, damping, x, arrays)
+
+
+def check_damping(damping: Any) -> None:
+    if isinstance(damping, Tensor | Taylor):
+        if damping.ndim:
+            raise ValueError(f"damping must be a scalar; got shape {tuple(damping.shape)}")
+    elif not (isinstance(damping, int | float) and 0 <= damping < float("inf")):
+        raise ValueError(f"damping must be a finite number, at least 0; got {damping!r}")
+
+
+def _damped(product: Callable[..., Any], damping: Any, x: Any, arrays: list[Any]) -> MatrixFree:
+    check_real("tree", x.dtype)
+    check_damping(damping)
+
+    def matvec(v: Any, damping: Any, *point: Any) -> Any:
+        return product(v, *point) + damping * v
+
+    return MatrixFree(matvec, (len(x), len(x)), (damping, x, *arrays))

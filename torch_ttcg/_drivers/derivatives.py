@@ -1,0 +1,129 @@
+"""Products with the Jacobian of ``function(x, *rest)`` in x, for tensors and series alike."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._drivers.trees import arrays_in, as_series, order_in
+from torch_ttcg._engine.solve import KEPT
+from torch_ttcg._function import transformed
+from torch_ttcg._operators.closures import pullback
+from torch_ttcg._taylor import Taylor
+
+Map = Callable[..., Any]
+
+
+def vjp(function: Map, v: Any, x: Any, *rest: Any) -> Any:
+    """J^T v, differentiable in everything.
+
+    On the stacked coefficients of a series, the Jacobian is a truncated convolution with J(t).
+    Its adjoint is the convolution with J(t)^T on the reversed order axis.
+    """
+    order = order_in((v, x, rest))
+    with torch.set_grad_enabled(transformed() or _is_recorded(function, v, x, rest)):
+        if order is None:
+            return pullback(lambda point: [function(point, *rest)], [x], [v])[0]
+
+        def stacked(coeffs: Tensor) -> list[Tensor]:
+            return [as_series(function(Taylor(coeffs), *rest), order).coeffs]
+
+        reversed_v = as_series(v, order).coeffs.flip(0)
+        return Taylor(pullback(stacked, [as_series(x, order).coeffs], [reversed_v])[0].flip(0))
+
+
+def _is_recorded(function: Map, v: Any, x: Any, rest: Sequence[Any]) -> bool:
+    """Whether the product needs a graph. A needless one would pass for a captured tensor's."""
+    return torch.is_grad_enabled() and (
+        _needs_gradient((v, x, rest)) or _needs_gradient(function(x, *rest))
+    )
+
+
+def _needs_gradient(tree: Any) -> bool:
+    return any((a.coeffs if isinstance(a, Taylor) else a).requires_grad for a in arrays_in(tree))
+
+
+def gradient(f: Map, x: Any, *rest: Any) -> Any:
+    return vjp(f, torch.ones((), dtype=x.dtype, device=x.device), x, *rest)
+
+
+def backpropagate(
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
+    create_graph: bool = False,
+) -> Sequence[Tensor]:
+    """``torch.autograd.grad`` through a graph that is kept, with zeros where there is no path."""
+    pairs = [pair for pair in zip(outputs, cotangents, strict=True) if pair[0].requires_grad]
+    if not pairs:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    outputs, cotangents = zip(*pairs, strict=True)
+    return torch.autograd.grad(
+        outputs, inputs, cotangents, True, create_graph, materialize_grads=True
+    )
+
+
+def as_constant(tensor: Tensor) -> Tensor:
+    """Cut off from every graph, and fit to enter a new one. Call it outside inference mode."""
+    return tensor.clone() if tensor.is_inference() else tensor.detach()
+
+
+class Linearization:
+    """A function's graph at one point, so that a product is one pass through it."""
+
+    def __init__(self, function: Map, x: Tensor, *rest: Tensor) -> None:
+        self._arguments = (x, *rest)
+        with torch.inference_mode(False), torch.enable_grad():
+            self._x = as_constant(x).requires_grad_()
+            self._output = function(self._x, *map(as_constant, rest))
+        self.value = self._output.detach()
+
+    def is_at(self, *arguments: Tensor) -> bool:
+        return all(a is b for a, b in zip(arguments, self._arguments, strict=True))
+
+    def transposed(self, v: Tensor) -> Tensor:
+        return backpropagate([self._output], [self._x], [v])[0]
+
+    def times(self, v: Tensor) -> Tensor:
+        cotangent, image = self._transpose
+        return backpropagate([image], [cotangent], [v])[0]
+
+    @functools.cached_property
+    def _transpose(self) -> tuple[Tensor, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            cotangent = torch.zeros_like(self.value, requires_grad=True)
+            return cotangent, backpropagate([self._output], [self._x], [cotangent], True)[0]
+
+
+class Jacobian:
+    """Differentiable products, for a ``MatrixFree``. Those of one solve share one graph."""
+
+    def __init__(self, function: Map) -> None:
+        self._function = function
+
+    def value(self, x: Any, *rest: Any) -> Any:
+        graph = self._graph(x, *rest)
+        return graph.value if graph else self._function(x, *rest)
+
+    def transposed(self, v: Any, x: Any, *rest: Any) -> Any:
+        graph = self._graph(x, *rest)
+        return graph.transposed(v) if graph else vjp(self._function, v, x, *rest)
+
+    def times(self, v: Any, x: Any, *rest: Any) -> Any:
+        if graph := self._graph(x, *rest):
+            return graph.times(v)
+        like = self._function(x, *rest)
+        origin = torch.zeros(like.shape, dtype=like.dtype, device=like.device)
+        return vjp(functools.partial(vjp, self._function), v, origin, x, *rest)
+
+    def _graph(self, *arguments: Any) -> Linearization | None:
+        kept: dict[Any, Any] | None = KEPT.get()
+        if kept is None or torch.is_grad_enabled() or transformed():
+            return None
+        if not all(isinstance(argument, Tensor) for argument in arguments):
+            return None
+        if self not in kept or not kept[self].is_at(*arguments):
+            kept[self] = Linearization(self._function, *arguments)
+        return kept[self]

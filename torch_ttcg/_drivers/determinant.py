@@ -1,0 +1,284 @@
+"""Log-determinants by stochastic Lanczos quadrature.
+
+For a preconditioner P = C C^H and a probe z with covariance P, C^-1 z is white noise. With
+w = P^-1 z, and T the Lanczos matrix of preconditioned CG on A x = z,
+
+    log det A = log det P + E[(z^H w) (log T)_11],    d log det A = tr(A^-1 dA) = E[w^H dA x].
+
+The second holds for a fixed z and w whatever A is, so differentiating x again gives unbiased
+higher derivatives, and a Taylor solve gives the series.
+"""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg import precondition
+from torch_ttcg._autograd import Settings, solve_series
+from torch_ttcg._drivers.quadrature import log_quadrature
+from torch_ttcg._engine import solve as engine
+from torch_ttcg._engine.checks import check_options
+from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule, transformed
+from torch_ttcg._operators.base import Coefficient, Operator, convolve
+from torch_ttcg._operators.convert import coefficients, order_of
+from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._operators.function import FunctionCoefficient
+from torch_ttcg._ops.library import DTYPE_CODES
+from torch_ttcg._status import Info, make_info
+from torch_ttcg._taylor import Taylor
+
+_TRACE_ENTRIES = 2**20  # of all probes together, unless maxiter asks for more
+
+Built = precondition.Jacobi | precondition.LowRank
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LogdetInfo(Info):
+    """The ``Info`` of the probes' solves, each ``(*batch, probes)``, and the estimate's spread.
+
+    Attributes:
+        samples: each probe's estimate, differentiable. The result is their mean on the last axis.
+        stderr: its standard error, ``(*batch,)``. A series puts the order axis first.
+    """
+
+    samples: Any
+    stderr: Tensor
+
+
+torch.export.register_dataclass(LogdetInfo, serialized_type_name="torch_ttcg.LogdetInfo")
+
+
+def logdet(
+    A: Any, probes: int = 32, generator: torch.Generator | None = None, **options: Any
+) -> Any:
+    """An unbiased estimate of log det A, with unbiased derivatives: ``(*batch,)``.
+
+    Args:
+        A: a positive definite operator, as for ``solve``. If it holds a ``Taylor``, so does this.
+        probes: the number of random vectors. The error falls with its square root.
+        generator: their source; by default torch's global one.
+        preconditioner: ``"jacobi"``, ``"lowrank"``, an object of either kind, or None. The closer
+            it is to A, the smaller the error. ``"auto"`` is ``"lowrank"`` for a dense A, and
+            otherwise ``"jacobi"`` if the diagonal is known.
+        rtol: of the probes' solves; 1e-6 in double precision and 1e-4 in single.
+        maxiter, on_maxiter: as for ``solve``.
+        like: a tensor with the dtype and device of a ``MatrixFree``, if its params do not show it.
+    """
+    return _estimate(A, probes, generator, True, **options)[0]
+
+
+def logdet_ex(
+    A: Any, probes: int = 32, generator: torch.Generator | None = None, **options: Any
+) -> tuple[Any, LogdetInfo]:
+    """``logdet``, with ``info.stderr``; and ``info.converged`` in place of ``ConvergenceError``."""
+    return _estimate(A, probes, generator, False, **options)
+
+
+@torch.compiler.disable
+def _estimate(
+    A: Any,
+    probes: int,
+    generator: torch.Generator | None,
+    check: bool,
+    *,
+    preconditioner: Any = "auto",
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    on_maxiter: str = "raise",
+    like: Tensor | None = None,
+) -> tuple[Any, LogdetInfo]:
+    order = order_of(A)
+    first, *higher = coefficients(A, order or 0)
+    like = _check(first, probes, like)
+    if rtol is None:
+        rtol = 1e-6 if like.dtype.to_real() == torch.float64 else 1e-4
+    options = Options(0, "sequential", "none", rtol, 0.0, maxiter, on_maxiter, check)
+    check_options(options)
+    form, rank = first.with_tensors(()), len(first.shape) - 2
+    job = _Job(form, rank, like, int(probes), generator, preconditioner, options)
+
+    with full_precision(like.device):
+        if transformed() or torch.is_grad_enabled():
+            for matrix in (first, *higher):
+                if isinstance(matrix, FunctionCoefficient):
+                    matrix.refuse_captures(like, "matvec")
+        samples, z, w, x, *statistics = _Samples.call(job, *first.tensors)
+        if order is not None:
+            samples = Taylor([samples, *_higher_samples(job, [first, *higher], z, w, x)])
+    values = (samples if order is None else samples.coeffs).detach()
+    spread = (values - values.mean(-1, keepdim=True)).square().sum(-1)
+    stderr = (spread / (probes * (probes - 1))).sqrt()
+    info = LogdetInfo(*vars(make_info(*statistics, False, False)).values(), samples, stderr)
+    return samples.mean(-1), info
+
+
+def _check(matrix: Coefficient, probes: Any, like: Tensor | None) -> Tensor:
+    """Returns an empty tensor of A's dtype and device."""
+    if len(matrix.shape) < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"A must be square, of shape (*batch, n, n); got {tuple(matrix.shape)}")
+    if isinstance(probes, bool) or not isinstance(probes, numbers.Integral) or int(probes) < 1:
+        raise ValueError(f"probes must be an integer, at least 1; got {probes!r}")
+    if matrix.values is not None and matrix.values.dtype not in DTYPE_CODES:
+        raise TypeError(
+            f"A must be float32, float64, complex64 or complex128; got {matrix.values.dtype}"
+        )
+    return precondition._like(matrix, like)
+
+
+@dataclasses.dataclass
+class _Job:
+    """All of an estimate but A's tensors."""
+
+    form: Coefficient
+    rank: int  # its number of batch axes
+    like: Tensor
+    probes: int
+    generator: torch.Generator | None
+    preconditioner: Any
+    options: Options
+    snapshot: Snapshot = dataclasses.field(default_factory=Snapshot)
+
+    def run(self, matrix: Coefficient) -> tuple[Tensor, ...]:
+        """The samples; z, w and x; and the statistics of the solves."""
+        built = self._build(matrix)
+        z, w = self._draw(built, (*matrix.shape[:-1], self.probes))
+        if built is not None:
+            self.options = self.options._replace(preconditioner=built._name)
+            self.snapshot = Snapshot(built._diagonal, list(built._built))
+        steps = self.options.maxiter
+        if steps is None:
+            systems = max(1, math.prod(matrix.shape[:-2]) * self.probes)
+            steps = min(max(1000, 50 * matrix.shape[-1]), max(256, _TRACE_ENTRIES // systems))
+        options = self.options._replace(maxiter=steps)
+        result = engine.solve(
+            [matrix.term()], z[None], None, self.snapshot, options, None, None, steps
+        )
+
+        weights = _inner(z, w)
+        if z.numel():
+            if result.trace is None:
+                raise ValueError("maxiter must be at least 1; got 0")
+            taken = min(steps, max(1, int(result.report[1].max())))
+            weights = weights * log_quadrature(*result.trace[..., :taken, :].unbind(-1))
+        samples = weights if built is None else weights + built.logdet().unsqueeze(-1)
+        return samples.to(z.dtype.to_real()), z, w, result.x[0], *result[1:4]
+
+    def solve(self, A: list[Coefficient], z: Tensor, x: Tensor) -> Tensor:
+        """The series of A^-1 z, differentiable. It starts from x, which is its constant term."""
+        options = self.options._replace(order=len(A) - 1, check=True)
+        return solve_series(A, z[None], x[None], self.snapshot, Settings(options))[0]
+
+    def _build(self, matrix: Coefficient) -> Built | None:
+        given = self.preconditioner
+        if isinstance(given, Built):
+            if given.shape[-1] != matrix.shape[-1]:
+                raise ValueError(
+                    f"the preconditioner was built for n = {given.shape[-1]}, and A has "
+                    f"n = {matrix.shape[-1]}"
+                )
+            return given
+        if given not in ("auto", "jacobi", "lowrank", None):
+            raise ValueError(
+                'logdet needs the determinant of its preconditioner: pass "auto", None, "jacobi", '
+                f'"lowrank" or an object of either kind; got {given!r}'
+            )
+        if given == "auto":
+            dense = isinstance(matrix, DenseCoefficient)
+            given = "lowrank" if dense else None if matrix.diagonal() is None else "jacobi"
+        if given is None or not math.prod(matrix.shape):
+            return None
+        operator = _Constant(matrix)
+        if given == "jacobi":
+            return precondition.jacobi(operator)
+        return precondition.lowrank(operator, like=self.like)
+
+    def _draw(self, built: Built | None, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """z and P^-1 z. Where P is diagonal the noise is signs, which vary least."""
+        if isinstance(built, precondition.LowRank):
+            z = built.sample(self.probes, self.generator).to(self.like).expand(shape)
+            return z, built(z)
+        device = self.like.device if self.generator is None else self.generator.device
+        signs = 2 * torch.randint(2, shape, generator=self.generator, device=device) - 1
+        z = signs.to(self.like)
+        if built is None:
+            return z, z.clone()
+        deviation = built._diagonal.abs().sqrt().unsqueeze(-1).to(z)
+        return z * deviation, z / deviation
+
+
+class _Constant(Operator):
+    """A coefficient, as the builders of preconditioners take it."""
+
+    _order = None
+
+    def __init__(self, matrix: Coefficient) -> None:
+        self._matrix = matrix
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size(self._matrix.shape)
+
+    def _coefficients(self, order: int) -> list[Coefficient]:
+        return [self._matrix]
+
+
+def _inner(w: Tensor, x: Tensor) -> Tensor:
+    return torch.real((w.conj() * x).sum(-2))
+
+
+def _higher_samples(job: _Job, A: list[Coefficient], z: Tensor, w: Tensor, x: Tensor) -> Any:
+    """Coefficients 1 and up, from t d/dt log det A = E[w^H (t A') x]."""
+    if len(A) == 1:
+        return []
+    products = [lambda v, k=k: k * A[k].apply(v) for k in range(1, len(A))]
+    slopes = convolve(products, job.solve(A[:-1], z, x), len(A) - 2)
+    assert slopes is not None
+    return [_inner(w, slope) / k for k, slope in enumerate(slopes, 1)]
+
+
+class _Samples(Function):
+    @staticmethod
+    def forward(job: _Job, *tensors: Tensor) -> tuple[Tensor, ...]:
+        with torch.no_grad():
+            return job.run(job.form.with_tensors(tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.job, *tensors = inputs
+        ctx.others = (None,) * (len(output) - 1)
+        ctx.mark_non_differentiable(*output[1:])
+        save(ctx, *output[1:4], *tensors)
+
+    @staticmethod
+    @tangent_rule
+    def jvp(ctx: Any, saved: list[Tensor], *tangents: Any) -> tuple[Tensor | None, ...]:
+        z, w, x, *tensors = saved
+        if all(tangent is None for tangent in tangents):
+            return torch.zeros_like(_inner(z, w)), *ctx.others
+        matrix = ctx.job.form.with_tensors(tensors)
+        with full_precision(z.device):
+            change = matrix.tangent(tangents[1:], ctx.job.solve([matrix], z, x)[0])
+        return _inner(w, change), *ctx.others
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        z, w, x, *tensors = ctx.saved_tensors
+        if grad is None:
+            return (None,) * len(ctx.needs_input_grad)
+        matrix = ctx.job.form.with_tensors(tensors)
+        with full_precision(z.device):
+            x = ctx.job.solve([matrix], z, x)[0]
+            return None, *matrix.gradients(ctx.needs_input_grad[1:], w * grad.unsqueeze(-2), x)
+
+    @staticmethod
+    def vmap(info: VmapInfo, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
+        """The mapped axis becomes a batch axis. Derivatives lack it, so they get no snapshot."""
+        job, *tensors = inputs
+        matrix = job.form.with_tensors(tensors).mapped(dims[1:], info.batch_size, job.rank)
+        batched = dataclasses.replace(job, form=matrix.with_tensors(()), rank=job.rank + 1)
+        return _Samples.call(batched, *matrix.tensors), (0, 0, 0, 0, 1, 1, None)

@@ -1,0 +1,125 @@
+"""Derivatives of the x that solves F(x, p) = 0, by the implicit function theorem.
+
+With J the Jacobian of F in x, which for a minimum is the true Hessian,
+
+    dx = -J^-1 (dF/dp) dp,    grad p = -(dF/dp)^T J^-T grad x.
+
+Both rules are made of differentiable solves and of x itself, so they nest to any depth. Along a
+path p(t), coefficient k of F(x(t), p(t)) is J x_k plus terms in the lower coefficients of x.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._drivers.derivatives import Jacobian, Map
+from torch_ttcg._drivers.trees import as_series, constant_term
+from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule
+from torch_ttcg._operators.closures import pullback, pushforward
+from torch_ttcg._operators.matrix_free import MatrixFree
+from torch_ttcg._solve import solve
+from torch_ttcg._status import ConvergenceError
+from torch_ttcg._taylor import Taylor
+
+
+class Equation:
+    """``function(x, *arrays) = 0``. ``options`` go to the solves with its Jacobian."""
+
+    def __init__(self, function: Map, symmetric: bool, options: Mapping[str, Any]) -> None:
+        self.function, self._symmetric, self._options = function, symmetric, options
+        self._jacobian = Jacobian(function)
+
+    def divide(self, b: Tensor, point: Sequence[Tensor], transposed: bool = False) -> Tensor:
+        """J^-1 b or J^-T b, at ``point = (x, *arrays)``."""
+        if self._symmetric:
+            return self._solve(self._jacobian.transposed, b, point)
+        # J J^T w = b has the residual of J x = b for x = J^T w, so the solver's test is on that.
+        outer, inner = self._jacobian.times, self._jacobian.transposed
+        if transposed:
+            outer, inner = inner, outer
+        return inner(self._solve(lambda v, *at: outer(inner(v, *at), *at), b, point), *point)
+
+    def _solve(self, matvec: Map, b: Tensor, point: Sequence[Tensor]) -> Tensor:
+        try:
+            return solve(MatrixFree(matvec, (len(b), len(b)), point), b, **self._options)
+        except ConvergenceError as error:
+            matrix = "the Hessian" if self._symmetric else "J J^T, for the Jacobian J"
+            raise ConvergenceError(
+                "The solution cannot be differentiated. That needs it to be isolated, and a solve "
+                f"with A = {matrix} there, which derivative_options can tune. {error}",
+                error.info,
+            ) from None
+
+    def restricted(self, point: Sequence[Tensor], chosen: Sequence[int]) -> Map:
+        """The function of the chosen entries of ``point`` alone."""
+
+        def function(*values: Tensor) -> Tensor:
+            given = dict(zip(chosen, values, strict=True))
+            return self.function(*(given.get(i, entry) for i, entry in enumerate(point)))
+
+        return function
+
+
+def path(equation: Equation, x: Tensor, arrays: Sequence[Any], order: int) -> Taylor:
+    """The series of the solution, from its constant term."""
+    point, coeffs = (x, *map(constant_term, arrays)), [x]
+    for k in range(1, order + 1):
+        truncated = [Taylor(a.coeffs, k) if isinstance(a, Taylor) else a for a in arrays]
+        defect = as_series(equation.function(Taylor(coeffs, k), *truncated), k)
+        coeffs.append(equation.divide(-defect.coeffs[k], point))
+    return Taylor(coeffs)
+
+
+Find = Callable[..., tuple[Tensor, ...]]
+
+
+class Solution(Function):
+    """``find(x0, *tensors)`` returns x, and then tensors that have no derivatives."""
+
+    @staticmethod
+    def forward(find: Find, equation: Equation, x0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return find(x0, *tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        _, ctx.equation, _, *tensors = inputs
+        ctx.others = (None,) * (len(output) - 1)
+        ctx.mark_non_differentiable(*output[1:])
+        save(ctx, output[0], *tensors)
+
+    @staticmethod
+    @tangent_rule
+    def jvp(ctx: Any, point: list[Tensor], *tangents: Any) -> tuple[Tensor | None, ...]:
+        x, moves = point[0], {i: t for i, t in enumerate(tangents[3:], 1) if t is not None}
+        if not moves:
+            return torch.zeros_like(x), *ctx.others
+        function = ctx.equation.restricted(point, list(moves))
+        with full_precision(x.device):
+            change = pushforward(function, [point[i] for i in moves], list(moves.values()), x)
+            return ctx.equation.divide(-change, point), *ctx.others
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        point, needs = ctx.saved_tensors, ctx.needs_input_grad
+        chosen = [i for i, needed in enumerate(needs[3:], 1) if needed]
+        if grad is None or not chosen:
+            return (None,) * len(needs)
+        function = ctx.equation.restricted(point, chosen)
+        with full_precision(grad.device):
+            y = ctx.equation.divide(-grad, point, transposed=True)
+            grads = pullback(lambda *args: [function(*args)], [point[i] for i in chosen], [y])
+        found = dict(zip(chosen, grads, strict=True))
+        return None, None, None, *(found.get(i) for i in range(1, len(point)))
+
+    @staticmethod
+    def vmap(info: VmapInfo, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
+        """Each search takes its own turns, so they run one after another."""
+        pairs = list(zip(inputs, dims, strict=True))
+        results = [
+            Solution.call(*(value if dim is None else value.select(dim, i) for value, dim in pairs))
+            for i in range(info.batch_size)
+        ]
+        stacked = tuple(torch.stack(parts) for parts in zip(*results, strict=True))
+        return stacked, (0,) * len(stacked)

@@ -1,0 +1,51 @@
+"""How a search ended."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._status import Status
+
+
+class Termination(enum.IntEnum):
+    """Why a search ended. A name that ``Status`` has too has the same value there."""
+
+    CONVERGED = Status.CONVERGED
+    ROUNDING_LIMITED = Status.ROUNDING_LIMITED  # tol is out of reach, but x has settled
+    STOPPED = Status.STOPPED  # by the callback
+    MAXITER = Status.MAXITER
+    NON_FINITE = Status.NON_FINITE
+    STALLED = 32  # no step makes progress, and x is not a solution
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """What ``minimize``, ``least_squares`` and ``root`` return, and their callbacks see. A pytree.
+
+    Attributes:
+        x: the solution, shaped like ``x0``. Differentiable; a series if a parameter is one.
+        value: the objective at ``x``, or half the squared residual. The same holds for it.
+        error: the largest magnitude in the gradient, or for ``root`` in the residual.
+        status: a value of ``Termination``.
+        iterations: the steps taken.
+        evaluations: the search's calls of the function, each with at most one gradient.
+        products: the search's products with the Hessian or the Gauss-Newton matrix.
+    """
+
+    x: Any
+    value: Any
+    error: Tensor
+    status: Tensor
+    iterations: Tensor
+    evaluations: Tensor
+    products: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status < int(Termination.STOPPED)
+
+
+torch.export.register_dataclass(Result, serialized_type_name="torch_ttcg.Result")

@@ -1,0 +1,56 @@
+"""The compiled iteration on the linear model at a point. What would be a failure is news here."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._engine import strategy
+from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._operators.matrix_free import check_result
+from torch_ttcg._ops.iterate import External, Systems
+from torch_ttcg._status import Status
+
+Product = Callable[[Tensor], Tensor]
+
+
+class Solution(NamedTuple):
+    x: Tensor  # on negative curvature, the last iterate before it
+    status: Status
+    iterations: int
+
+
+def inner_solve(
+    product: Product,
+    b: Tensor,
+    rtol: float,
+    *,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    preconditioner: Product | None = None,
+) -> Solution:
+    def multiply(column: Tensor, symmetric: bool) -> Tensor:
+        return product(column[:, 0])[:, None]
+
+    limit = 100 + 2 * len(b) if maxiter is None else maxiter
+    rhs = b.contiguous().view(1, 1, -1)
+    systems = Systems([External((), multiply)], rhs, None, 0, rtol, atol, limit)
+    options = Options(preconditioner="callable" if preconditioner else "none")
+    outcome = strategy.run(systems, options, Snapshot(), checked(preconditioner), {})[0]
+    status, iterations = outcome.report[:2, 0].tolist()
+    if status == Status.BAD_PRECONDITIONER:
+        raise ValueError("the preconditioner is not positive definite. Mend it, or pass None.")
+    return Solution(outcome.x.view(-1), Status(status), iterations)
+
+
+def checked(preconditioner: Product | None) -> Product | None:
+    if preconditioner is None:
+        return None
+    return lambda r: check_result("preconditioner", preconditioner(r), r.shape, r).detach()
+
+
+def noise_like(x: Tensor) -> Tensor:
+    """The same normal numbers every time. The global random state is left alone."""
+    generator = torch.Generator(x.device).manual_seed(0)
+    return torch.randn(x.shape, generator=generator, device=x.device, dtype=torch.float32).to(x)

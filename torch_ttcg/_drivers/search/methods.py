@@ -1,0 +1,165 @@
+"""The rules for one step: Newton-CG, nonlinear CG and Levenberg-Marquardt."""
+
+import abc
+import math
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._drivers.search.inner import Product, Solution, checked, inner_solve
+from torch_ttcg._drivers.search.points import Point, SquaresPoint, dot, norm
+from torch_ttcg._drivers.search.wolfe import Evaluate, strong_wolfe
+from torch_ttcg._status import Status
+
+_LOOSEST = 0.1
+_CHEAP_ITERATIONS = 6
+
+
+class Method(abc.ABC):
+    patience = 2  # steps without a new best value or error, before rounding is suspected
+    maxiter = 1000
+    leaves_saddles = True
+    damping = 0.0
+    inner_maxiter: int | None = None
+    loosest = _LOOSEST
+
+    def __init__(self, evaluate: Evaluate, preconditioner: Product | None = None) -> None:
+        self.evaluate, self.preconditioner = evaluate, preconditioner
+        self.steepest = 0.0  # the largest gradient so far
+
+    @abc.abstractmethod
+    def step(self, point: Point, tol: float) -> Point | None:
+        """A better point, if one can be found."""
+
+    def _solve_model(self, product: Product, point: Point, atol: float) -> Solution:
+        """The step, to an rtol that falls with the gradient, for superlinear convergence.
+
+        A step costs several products besides CG's, so solves that come cheap are made tighter.
+        """
+        size, tightest = norm(point.gradient), point.epsilon**0.75
+        self.steepest = max(self.steepest, size)
+        rtol = min(self.loosest, math.sqrt(size / self.steepest)) if size else 0.0
+        solution = inner_solve(
+            shifted(product, self.damping),
+            -point.gradient,
+            max(rtol, tightest),
+            atol=atol,
+            maxiter=self.inner_maxiter,
+            preconditioner=self.preconditioner,
+        )
+        is_cheap = solution.iterations <= _CHEAP_ITERATIONS
+        self.loosest = min(_LOOSEST, max(tightest, self.loosest * (0.1 if is_cheap else 10)))
+        return solution
+
+    def _preconditioned(self, gradient: Tensor) -> Tensor:
+        apply = checked(self.preconditioner)
+        return gradient if apply is None else apply(gradient[:, None])[:, 0]
+
+
+def shifted(product: Product, damping: float) -> Product:
+    return (lambda v: product(v).add(v, alpha=damping)) if damping else product
+
+
+class NewtonCG(Method):
+    """Truncated Newton. CG's iterates go downhill, so it may stop at negative curvature."""
+
+    first_trial = 1.0
+    stride = 1.0  # the length of the last step
+
+    def step(self, point: Point, tol: float) -> Point | None:
+        newton = self._solve_model(point.hessian, point, tol / 2)
+        # Where the model has no minimum, the step has no natural length: search more closely.
+        flatness = 0.9 if newton.status <= Status.MAXITER else 0.25
+        trial = strong_wolfe(self.evaluate, point, newton.x, self.first_trial, flatness)
+        if trial is None:
+            downhill = -self._preconditioned(point.gradient)
+            step = self.stride / (norm(downhill) or 1.0)
+            trial = strong_wolfe(self.evaluate, point, downhill, step, 0.25)
+        if trial is None:
+            return None
+        self.stride = norm(trial.point.x - point.x)
+        return trial.point
+
+
+class PolakRibiere(Method):
+    """Nonlinear CG. A flatness under 1/2 keeps Fletcher and Reeves's directions downhill."""
+
+    patience = 20
+    maxiter = 20_000
+    leaves_saddles = False  # that would take second derivatives
+
+    _last: tuple[Tensor, Tensor, Tensor] | None = None  # gradient, preconditioned, direction
+    _decrease = 0.0  # the last step times its slope
+
+    def step(self, point: Point, tol: float) -> Point | None:
+        gradient = point.gradient
+        z = self._preconditioned(gradient)
+        if dot(gradient, z) < 0:
+            raise ValueError("the preconditioner is not positive definite. Mend it, or pass None.")
+        directions = [-z]
+        if self._last is not None:
+            old_gradient, old_z, old_direction = self._last
+            beta = self._beta(dot(gradient, z), dot(old_gradient, z), dot(old_gradient, old_z))
+            if beta > 0:
+                directions.insert(0, beta * old_direction - z)
+        for direction in directions:
+            slope = dot(gradient, direction)
+            if not slope < 0:
+                continue
+            step = self._decrease / slope or 1 / norm(direction)
+            if trial := strong_wolfe(self.evaluate, point, direction, step, 0.1):
+                self._last, self._decrease = (gradient, z, direction), trial.step * slope
+                return trial.point
+        return None
+
+    def _beta(self, new: float, mixed: float, old: float) -> float:
+        return (new - mixed) / old
+
+
+class FletcherReeves(PolakRibiere):
+    def _beta(self, new: float, mixed: float, old: float) -> float:
+        # Powell's restart: without it, one short step begets another.
+        return new / old if abs(mixed) < 0.2 * new else 0.0
+
+
+class LevenbergMarquardt(Method):
+    """Gauss-Newton, damped as far as its model has proved wrong.
+
+    Near a minimum whose residual is not zero it would converge only linearly, so once the value
+    has all but stopped falling, the true Hessian takes over wherever it is positive definite.
+    """
+
+    _slow_steps = 0
+
+    def step(self, point: Point, tol: float) -> Point | None:
+        assert isinstance(point, SquaresPoint)
+        growth = 1.0
+        while math.isfinite(self.damping):
+            step = self._propose(point)
+            slope, square = dot(point.gradient, step), dot(step, step)
+            x = point.x + step
+            if not (-math.inf < slope < 0 < square) or torch.equal(x, point.x):
+                break
+            # CG's residual is orthogonal to its iterate, which gives the model's change for free.
+            predicted = (slope - self.damping * square) / 2
+            new = self.evaluate(x)
+            gain = point.rise_to(new) / predicted if math.isfinite(new.value) else 0.0
+            if gain > 1e-4 and new.is_finite:
+                self._slow_steps = self._slow_steps + 1 if new.value > 0.99 * point.value else 0
+                if gain < 0.25:
+                    self.damping -= slope / square
+                elif gain > 0.5:
+                    self.damping *= max(0.1, 1 - (2 * min(gain, 1) - 1) ** 3)
+                return new
+            # Adding the curvature along the step about halves it, whatever the problem's scale.
+            self.damping -= growth * slope / square
+            growth *= 2
+        self.damping = 0.0
+        return None
+
+    def _propose(self, point: SquaresPoint) -> Tensor:
+        for product in [point.hessian] * (self._slow_steps >= 2) + [point.gauss_newton]:
+            solution = self._solve_model(product, point, 0.0)
+            if solution.status <= Status.MAXITER:
+                break
+        return solution.x

@@ -1,0 +1,125 @@
+"""A function at one point: its value, and the derivatives that its graph can give."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._drivers.derivatives import backpropagate
+
+
+@dataclasses.dataclass
+class Counts:
+    iterations: int = 0
+    evaluations: int = 0
+    products: int = 0
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """In double precision, where the squares of single-precision numbers stay in range."""
+    return float(torch.dot(a.double(), b.double()))
+
+
+def norm(a: Tensor) -> float:
+    return math.sqrt(dot(a, a))
+
+
+def largest(a: Tensor) -> float:
+    return float(a.abs().max()) if len(a) else 0.0
+
+
+class Point:
+    """A scalar ``output`` of the ``inputs``, whose entries make up the vector ``x``."""
+
+    def __init__(self, x: Tensor, inputs: Sequence[Tensor], output: Tensor, counts: Counts) -> None:
+        self.x, self._inputs, self._output, self._counts = x, inputs, output, counts
+        self.epsilon = torch.finfo(x.dtype).eps
+        counts.evaluations += 1
+
+    @functools.cached_property
+    def value(self) -> float:
+        return float(self._output.detach())
+
+    @functools.cached_property
+    def size(self) -> float:
+        return norm(self.x)
+
+    @functools.cached_property
+    def gradient(self) -> Tensor:
+        return self._joined([part.detach() for part in self._gradients])
+
+    @property
+    def defect(self) -> Tensor:
+        """What is zero at a solution."""
+        return self.gradient
+
+    @functools.cached_property
+    def error(self) -> float:
+        return largest(self.defect)
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.value) and math.isfinite(largest(self.gradient))
+
+    def hessian(self, v: Tensor) -> Tensor:
+        self._counts.products += 1
+        return self._joined(backpropagate(self._gradients, self._inputs, self._split(v)))
+
+    def rise_to(self, other: "Point") -> float:
+        """The change in value; by the trapezoid rule, where rounding would swamp a difference."""
+        change, step = other.value - self.value, other.x - self.x
+        is_clear = abs(change) > self.epsilon ** (2 / 3) * abs(self.value)
+        if is_clear and norm(step) > math.sqrt(self.epsilon) * self.size:
+            return change
+        return dot(self.gradient + other.gradient, step) / 2
+
+    @functools.cached_property
+    def _cotangent(self) -> Tensor:
+        return torch.ones_like(self._output)
+
+    @functools.cached_property
+    def _gradients(self) -> Sequence[Tensor]:
+        with torch.enable_grad():
+            return backpropagate([self._output], self._inputs, [self._cotangent], True)
+
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        flat = [part.to_dense().reshape(-1) for part in parts]
+        return flat[0] if len(flat) == 1 else torch.cat(flat)
+
+    def _split(self, v: Tensor) -> list[Tensor]:
+        parts = v.split([tensor.numel() for tensor in self._inputs])
+        return [part.view_as(tensor) for part, tensor in zip(parts, self._inputs, strict=True)]
+
+
+class SquaresPoint(Point):
+    """Half the sum of squares of a vector ``output``, whose Jacobian is J."""
+
+    @functools.cached_property
+    def value(self) -> float:
+        residual = self._output.detach()
+        return dot(residual, residual) / 2
+
+    def jacobian(self, v: Tensor) -> Tensor:
+        return backpropagate(self._gradients, [self._cotangent], [v])[0]
+
+    def transposed(self, v: Tensor) -> Tensor:
+        self._counts.products += 1
+        return backpropagate([self._output], self._inputs, [v])[0]
+
+    def gauss_newton(self, v: Tensor) -> Tensor:
+        return self.transposed(self.jacobian(v))
+
+    @functools.cached_property
+    def _cotangent(self) -> Tensor:
+        """The residual under a new name. The gradient is linear in it, with derivative J^T."""
+        with torch.enable_grad():
+            return self._output.view_as(self._output).requires_grad_()
+
+
+class RootPoint(SquaresPoint):
+    @property
+    def defect(self) -> Tensor:
+        return self._output.detach()

@@ -1,0 +1,96 @@
+"""Between pytrees and the flat vectors that the solver works on."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torch_ttcg._operators.base import common_order
+from torch_ttcg._taylor import Taylor
+
+
+def _flatten(tree: Any) -> tuple[list[Any], pytree.TreeSpec]:
+    return pytree.tree_flatten(tree, is_leaf=lambda value: isinstance(value, Taylor))
+
+
+def arrays_in(tree: Any) -> list[Any]:
+    """The leaves that are tensors or series."""
+    return [leaf for leaf in _flatten(tree)[0] if isinstance(leaf, Tensor | Taylor)]
+
+
+def order_in(tree: Any) -> int | None:
+    return common_order([leaf.order for leaf in arrays_in(tree) if isinstance(leaf, Taylor)])
+
+
+def as_series(value: Tensor | Taylor, order: int) -> Taylor:
+    return value if isinstance(value, Taylor) else Taylor(value[None], order)
+
+
+def constant_term(value: Any) -> Any:
+    return value.coeffs[0] if isinstance(value, Taylor) else value
+
+
+def ravel(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """A pytree's tensors as one vector, and the function that takes such a vector back.
+
+    Both are differentiable and work on series. Mixed dtypes are promoted, and restored on return.
+    """
+    leaves, structure = _flatten(tree)
+    for leaf in leaves:
+        if not isinstance(leaf, Tensor | Taylor):
+            raise TypeError(
+                f"expected a tensor or a pytree of tensors; found {type(leaf).__name__}. For a "
+                "module, pass dict(module.named_parameters())."
+            )
+    if not leaves:
+        raise ValueError("expected a tensor or a pytree of tensors; found no tensor")
+    forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    sizes = [shape.numel() for shape, _ in forms]
+
+    def unravel(vector: Any) -> Any:
+        if vector.shape != (sum(sizes),):
+            raise ValueError(f"expected shape ({sum(sizes)},); got {tuple(vector.shape)}")
+        parts = vector.split(sizes) if len(sizes) > 1 else [vector]
+        restored = [_restore(part, *form) for part, form in zip(parts, forms, strict=True)]
+        return pytree.tree_unflatten(restored, structure)
+
+    return torch.cat([leaf.reshape(-1) for leaf in leaves]), unravel
+
+
+def _restore(part: Any, shape: torch.Size, dtype: torch.dtype) -> Any:
+    if part.dtype != dtype:
+        part = (part.real if part.dtype.is_complex and not dtype.is_complex else part).to(dtype)
+    return part if part.shape == shape else part.reshape(shape)
+
+
+def open_params(params: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+    """The tensors and series in ``params``, and the function that puts others in their places."""
+    if not isinstance(params, tuple | list):
+        raise TypeError(f"params must be a tuple, such as (theta,); got {type(params).__name__}")
+    leaves, structure = _flatten(tuple(params))
+    others = [None if isinstance(leaf, Tensor | Taylor) else (leaf,) for leaf in leaves]
+
+    def refill(arrays: Sequence[Any]) -> Any:
+        remaining = iter(arrays)
+        filled = [next(remaining) if other is None else other[0] for other in others]
+        return pytree.tree_unflatten(filled, structure)
+
+    return arrays_in(leaves), refill
+
+
+def check_real(name: str, dtype: torch.dtype) -> None:
+    if dtype not in (torch.float32, torch.float64):
+        remedy = "Use torch.view_as_real." if dtype.is_complex else "Cast it with .to(dtype)."
+        raise TypeError(f"{name} must be float32 or float64; got {dtype}. {remedy}")
+
+
+def check_scalar(name: str, value: Any) -> Any:
+    """What a user's function returned, with shape ()."""
+    if not isinstance(value, Tensor | Taylor) or not value.dtype.is_floating_point:
+        found = value.dtype if isinstance(value, Tensor | Taylor) else type(value).__name__
+        raise TypeError(f"{name} must return a real tensor; got {found}")
+    if value.shape.numel() != 1:
+        raise ValueError(f"{name} must return a scalar; got shape {tuple(value.shape)}")
+    return value.reshape(()) if value.ndim else value
