@@ -3,6 +3,7 @@ import gzip
 import re
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -99,8 +100,12 @@ def test_saving_a_series(run, name, load):
         (SYMMETRIC.replace("1 1 4", "1 1 4 0"), "line 4"),
         (SYMMETRIC.replace("2 2 3\n1", "2 2 2\n1"), "calls for 2 entries"),
         (SYMMETRIC.replace("2 2 3\n1", "2 2 4\n1 2 1\n1"), "one triangle"),
-        (SYMMETRIC.replace("1 1 4", "0 0 4"), "index"),
-        (SYMMETRIC.replace("1 1 4", "1 1 nan"), "finite"),
+        (SYMMETRIC.replace("1 1 4", "0 0 4"), "line 4: indices run from 1 to 2"),
+        (SYMMETRIC.replace("1 1 4", "1 1 nan"), "line 4: the value is not finite"),
+        (SYMMETRIC.replace("matrix coord", "vector coord"), "one column"),
+        ("%%MatrixMarket matrix array real general\n2 2\n4 1\n1 3\n", "column by column"),
+        ("%%MatrixMarket matrix array real general\n2 1\n4\n1\n", "square"),
+        (gzip.compress(tarfile.TarInfo("A.mtx").tobuf()), "unpack"),
         (SYMMETRIC.replace("1 1 4", "1 1 -4"), "positive definite"),
         (SYMMETRIC.replace("2 2 3\n1", "3 3 3\n1"), "b must have 3 rows"),
         (gzip.compress(SYMMETRIC.encode())[:-9], "ended"),
@@ -113,5 +118,6 @@ def test_a_bad_file_is_named_in_one_line(run, matrix, cause):
 
 def test_a_missing_file_or_extra(run, monkeypatch):
     assert "absent.mtx: No such file" in run(SYMMETRIC, "absent.mtx")[1].err
+    assert "no folder absent" in run(SYMMETRIC, "--save", "absent/x.pt")[1].err
     monkeypatch.setitem(sys.modules, "scipy.io", None)
     assert "`scipy` extra" in run(SYMMETRIC)[1].err

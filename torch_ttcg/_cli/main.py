@@ -72,6 +72,8 @@ def _run(options: argparse.Namespace) -> None:
     A: Any
     b: Any
     exact = None
+    if options.save and not options.save.parent.is_dir():
+        raise ValueError(f"cannot save {options.save}: there is no folder {options.save.parent}")
     if options.matrices:
         A, b = _read_system(options.matrices, options.rhs or [])
         ones = "" if options.rhs else ", b = ones"
@@ -108,7 +110,8 @@ def _read_system(matrices: list[Path], rhs: list[Path]) -> tuple[list[Any], list
         array, sparse, (rows, columns) = array.astype(dtype), hasattr(array, "tocsr"), array.shape
         if index < len(matrices):
             if (rows, columns) != (n, n):
-                raise ValueError(f"{path}: A must be {n} x {n}; got {rows} x {columns}")
+                expected = f"{n} x {n}" if index else "square"
+                raise ValueError(f"{path}: A must be {expected}; got {rows} x {columns}")
             A.append(CSR.from_scipy(array) if sparse else torch.from_numpy(array))
         elif rows == n or (rows, columns) == (1, n):
             b.append(

@@ -40,6 +40,8 @@ def _decode(data: bytes) -> str:
         data = gzip.decompress(data)
     elif data.startswith(b"BZh"):
         data = bz2.decompress(data)
+    if data.startswith(b"PK\x03\x04") or data[257:262] == b"ustar":
+        raise ValueError("this is an archive: unpack it, and give the .mtx file inside")
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
 
@@ -56,11 +58,14 @@ def _tidy(text: str) -> str:
     sparse, parts = layout == "coordinate", _NUMBERS_PER_VALUE[field]
     expected = "rows, columns and entries" if sparse else "rows and columns"
     (size,) = _fields(body[:1], [r"\d+"] * (2 + sparse), expected)
-    expected = ("a row, a column and " if sparse else "") + ("a number", "two numbers")[parts - 1]
+    value = ("one number", "two numbers")[parts - 1]
+    expected = f"a row, a column and {value}" if sparse else f"{value} (arrays go column by column)"
     # Fortran writes its exponents with a d.
     body = [(number, line.replace("d", "e")) for number, line in body[1:]]
     entries = _fields(body, [r"\d+"] * (2 * sparse) + [_NUMBER] * parts, expected)
-    _check_entries([int(count) for count in size], entries, symmetry)
+    counts = [int(count) for count in size]
+    _check_entries(counts, entries, symmetry)
+    _check_lines(counts[: 2 * sparse], [number for number, _ in body], entries)
 
     banner = f"%%MatrixMarket matrix {layout} {'complex' if parts == 2 else 'real'} {symmetry}"
     rows = (" ".join(word.lstrip("+") for word in row) for row in (size, *entries))
@@ -69,6 +74,8 @@ def _tidy(text: str) -> str:
 
 def _banner(line: str) -> tuple[str, str, str]:
     words = line.lstrip("%").split()
+    if words[:2] == ["matrixmarket", "vector"]:
+        raise ValueError("a 'vector' file cannot be read: save it as a matrix with one column")
     if len(words) != 5 or words[:2] != ["matrixmarket", "matrix"]:
         raise ValueError(
             "not a Matrix Market file: it must begin with a line such as "
@@ -95,9 +102,8 @@ def _fields(
     rows = []
     for number, line in lines:
         if not (match := pattern.fullmatch(line)):
-            raise ValueError(
-                f"line {number} must hold {expected}, separated by spaces; got {line[:60]!r}"
-            )
+            spaced = ", separated by spaces" if len(shapes) > 1 else ""
+            raise ValueError(f"line {number} must hold {expected}{spaced}; got {line[:60]!r}")
         rows.append(match.groups())
     return rows
 
@@ -116,3 +122,13 @@ def _check_entries(size: list[int], entries: list[tuple[str, ...]], symmetry: st
             raise ValueError(
                 f"a {symmetry} file must store one triangle, but this has both: call it 'general'"
             )
+
+
+def _check_lines(shape: list[int], numbers: list[int], entries: list[tuple[str, ...]]) -> None:
+    """Each entry has an index for each axis of ``shape``, and then its value."""
+    for number, entry in zip(numbers, entries, strict=True):
+        for index, size in zip(entry, shape, strict=False):
+            if not 1 <= int(index) <= size:
+                raise ValueError(f"line {number}: indices run from 1 to {size}; got {index}")
+        if "n" in entry[-1] or "n" in entry[len(shape)]:  # nan or inf
+            raise ValueError(f"line {number}: the value is not finite")
