@@ -11,13 +11,14 @@ from torch import Tensor
 
 from torch_ttcg._built import Preconditioner
 from torch_ttcg._engine.precondition import lowrank as _lowrank
+from torch_ttcg._engine.precondition import multigrid as _multigrid
 from torch_ttcg._engine.precondition import nystrom as _nystrom
 from torch_ttcg._function import full_precision
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._operators.convert import listed_coefficients
 from torch_ttcg._operators.dense import DenseCoefficient
 
-__all__ = ["Jacobi", "LowRank", "Preconditioner", "jacobi", "lowrank"]
+__all__ = ["Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "jacobi", "lowrank"]
 
 
 class Jacobi(Preconditioner):
@@ -84,6 +85,28 @@ class LowRank(Preconditioner):
         return (smooth + rough).to(self._dtype)
 
 
+class Multigrid(Preconditioner):
+    """One V-cycle of smoothed aggregation. Made by ``amg``."""
+
+    _name = "amg"
+
+    def __init__(self, cycle: _multigrid.Cycle) -> None:
+        self._built = cycle.tensors()
+        self.shape = torch.Size((*cycle.scale.shape[:-1], cycle.scale.shape[-2]))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The unknowns on each level, from the finest; in a batch, those of its first matrix."""
+        return _multigrid.Cycle(*self._built).sizes()
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        """The cycle, applied to ``(*batch, n, k)``."""
+        self._check_residual(residual)
+        cycle = _multigrid.Cycle(*self._built)
+        cycle.check_serves(residual.shape[-2], residual)
+        return cycle(residual)
+
+
 def jacobi(A: Any) -> Jacobi:
     """The diagonal of A, which a ``MatrixFree`` must have been given."""
     matrix = _constant_term(A)
@@ -92,6 +115,37 @@ def jacobi(A: Any) -> Jacobi:
         raise ValueError("the Jacobi preconditioner needs the diagonal: give it to the MatrixFree")
     diagonal = diagonal.detach().to(_like(matrix).dtype)
     return Jacobi(diagonal.expand(matrix.shape[:-1]))
+
+
+def amg(A: Any, near_nullspace: Tensor | None = None, block_size: int = 1) -> Multigrid:
+    """Smoothed-aggregation multigrid, for sparse matrices from meshes and graphs.
+
+    Args:
+        A: a ``CSR``, or a sparse or dense tensor.
+        near_nullspace: ``(n,)``, ``(n, k)`` or ``(*batch, n, k)``: vectors that A nearly takes to
+            zero, such as the rigid motions in elasticity. By default, a constant for each of a
+            node's unknowns.
+        block_size: the number of unknowns at each node, which must be numbered together.
+    """
+    matrix = _constant_term(A)
+    (*batch, n, _), block_size = matrix.shape, _count("block_size", block_size, 1)
+    if n % block_size:
+        raise ValueError(f"block_size must divide n = {n}; got {block_size}")
+    vectors = near_nullspace
+    if vectors is not None:
+        if not isinstance(vectors, Tensor):
+            raise TypeError(f"near_nullspace must be a tensor; got {type(vectors).__name__}")
+        if vectors.is_complex() and not _like(matrix).is_complex():
+            raise TypeError("near_nullspace must be real, as A is")
+        given, vectors = vectors.shape, vectors.unsqueeze(-1) if vectors.ndim == 1 else vectors
+        if vectors.shape[:-1] not in ((n,), (*batch, n)) or not vectors.shape[-1]:
+            raise ValueError(
+                f"near_nullspace must have shape ({n},), ({n}, k) or (*batch, {n}, k), with A's "
+                f"batch shape and k at least 1; got {tuple(given)}"
+            )
+        if not vectors.isfinite().all():
+            raise ValueError("near_nullspace must be finite")
+    return Multigrid(_multigrid.set_up(matrix.term(), vectors, block_size))
 
 
 @torch.no_grad()

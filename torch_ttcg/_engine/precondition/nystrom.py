@@ -29,8 +29,7 @@ def from_rows(matrix: Tensor, rank: int | None, must_pay: bool = False) -> Appro
 
     With ``must_pay``, gives up as soon as A proves to be far from low rank.
     """
-    n, draws = matrix.shape[-1], _Draws(matrix)
-    epsilon = torch.finfo(matrix.dtype).eps
+    draws, epsilon = _Draws(matrix), torch.finfo(matrix.dtype).eps
     whole = usable_diagonal(matrix.diagonal(dim1=-2, dim2=-1))
     factor, rest = _Factor(whole, draws.dtype, rank), whole
     noise = _Noise(_cluster_spectra(matrix, draws))

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._engine.precondition import lowrank, nystrom
+from torch_ttcg._engine.precondition import lowrank, multigrid, nystrom
 from torch_ttcg._engine.precondition.base import Inverse
 from torch_ttcg._ops.iterate import External, Prepared, Stored, Systems
 from torch_ttcg._ops.sparse import csr_product
 
-KINDS: dict[str, type[Inverse]] = {"lowrank": lowrank.Woodbury}
+KINDS: dict[str, type[Inverse]] = {"amg": multigrid.Cycle, "lowrank": lowrank.Woodbury}
 
 
 class Ready:
@@ -48,6 +48,8 @@ def build(name: str, systems: Systems, diagonal: Tensor | None) -> Inverse:
         raise ValueError(
             f'preconditioner="{name}" needs all of A: with RowSharded, use "jacobi" or a function'
         )
+    if name == "amg":
+        return multigrid.set_up(first)
     if isinstance(first, Stored) and first.col is None:
         approximation = nystrom.from_rows(first.values.detach(), None)
         assert approximation is not None
