@@ -21,13 +21,20 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_ttcg import _replay
 from torch_ttcg._callback import Watch
 from torch_ttcg._engine import solve as engine
 from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._folding import mapped_first, orders_to_columns
-from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule
+from torch_ttcg._function import (
+    Function,
+    VmapInfo,
+    below_autograd,
+    full_precision,
+    save,
+    tangent_rule,
+)
 from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
-from torch_ttcg._ops.iterate import Stored
 
 _T = TypeVar("_T")
 Series = Sequence[Coefficient | None]
@@ -52,35 +59,52 @@ def solve_series(
     A: Series, b: Tensor, x0: Tensor | None, snapshot: Snapshot, settings: Settings
 ) -> Outputs:
     """Solve for ``b`` of shape ``(terms, *batch, n, k)``, whose batch shape is the result's."""
-    tensors = [tensor for matrix in A if matrix is not None for tensor in matrix.tensors]
+    tensors = _tensors(A)
     if not Solve.is_needed((b, *tensors)):
         return _run(A, b, x0, snapshot, settings)
     layout = _Layout(A, len(snapshot.built), settings)
     return Solve.call(layout, b, x0, snapshot.diagonal, *snapshot.built, *tensors)
 
 
+def _tensors(A: Series) -> list[Tensor]:
+    return [tensor for matrix in A if matrix is not None for tensor in matrix.tensors]
+
+
+def calls_python(A: Series, settings: Settings) -> bool:
+    if settings.callback is not None or settings.preconditioner is not None:
+        return True
+    return any(matrix is not None and matrix.values is None for matrix in A)
+
+
 def _run(
     A: Series, b: Tensor, x0: Tensor | None, snapshot: Snapshot, settings: Settings
 ) -> Outputs:
-    terms = [None if matrix is None else matrix.term() for matrix in A]
-    options, callback = settings.options, settings.callback
     token = engine.KEPT.set(settings.kept)
     try:
-        stored = [term or _NOTHING for term in terms if term is None or isinstance(term, Stored)]
-        if len(stored) == len(terms) and not callback and not settings.preconditioner:
-            values, crow, col, adjoint = zip(*stored, strict=True)
-            return engine.solve_stored(values, crow, col, adjoint[0], b, x0, *snapshot, *options)
-        if b.is_meta:
-            return engine.empty_result(b, options.order)  # type: ignore[return-value]
-        watch = callback and Watch(callback, A, b, options.vector, options.method == "ttcg")
-        apply = settings.preconditioner.apply if settings.preconditioner else None
-        with torch.no_grad(), full_precision(b.device):
-            return engine.solve(terms, b, x0, snapshot, options, apply, watch)[:4]
+        if calls_python(A, settings):
+            return _run_with_python(A, b, x0, snapshot, settings)
+        terms = [None if matrix is None else matrix.term() for matrix in A]
+        with below_autograd():
+            return engine.call_op(terms, b, x0, snapshot, settings.options)
     finally:
         engine.KEPT.reset(token)
 
 
-_NOTHING: Any = (None, None, None, False)
+def _run_with_python(
+    A: Series, b: Tensor, x0: Tensor | None, snapshot: Snapshot, settings: Settings
+) -> Any:
+    options, callback = settings.options, settings.callback
+    if _replay.is_recording():
+        again = functools.partial(Solve.call, _Layout(A, len(snapshot.built), settings))
+        return _replay.record(again, [b, x0, snapshot.diagonal, *snapshot.built, *_tensors(A)])
+    b = b.clone() if b._is_zerotensor() else b.detach()  # a cotangent may have no memory
+    if b.untyped_storage().device.type == "meta":  # a fake tensor too
+        return engine.empty_result(b, options.order)
+    watch = Watch(callback, A, b, options.vector, options.method == "ttcg") if callback else None
+    apply = settings.preconditioner.apply if settings.preconditioner else None
+    with torch.no_grad(), full_precision(b.device):
+        terms = [None if matrix is None else matrix.checked_term(b) for matrix in A]
+        return engine.solve(terms, b, x0, snapshot, options, apply, watch)[:4]
 
 
 class _Layout:
@@ -98,6 +122,10 @@ class _Layout:
             yield arguments[start : start + count]
             start += count
 
+    def differentiating(self, A: Series, needs: Sequence[bool]) -> list[Coefficient | None]:
+        pairs = zip(A, self.per_matrix(needs), strict=True)
+        return [matrix and matrix.differentiating(needed) for matrix, needed in pairs]
+
     def unpack(self, arguments: Sequence[Any]) -> tuple[list[Coefficient | None], Snapshot]:
         pairs = zip(self.forms, self.per_matrix(arguments), strict=True)
         A = [None if form is None else form.with_tensors(tensors) for form, tensors in pairs]
@@ -105,6 +133,8 @@ class _Layout:
 
 
 class Solve(Function):
+    is_one_op = True
+
     @staticmethod
     def forward(layout: _Layout, b: Tensor, x0: Tensor | None, *rest: Any) -> Outputs:
         A, snapshot = layout.unpack(rest)
@@ -134,6 +164,7 @@ class Solve(Function):
             db = -change if db is None else pad_orders(db, 0, order + 1 - db.shape[0]) - change
         if db is None:
             return torch.zeros_like(x), None, None, None
+        A = layout.differentiating(A, [tangent is not None for tangent in tangents[3:]])
         settings = layout.settings.for_derivative("tangent")
         return solve_series(A, db, None, snapshot, settings)[0], None, None, None
 
@@ -143,7 +174,7 @@ class Solve(Function):
         if grad is None:
             return (None,) * len(needs)
         (A, snapshot), terms = layout.unpack(rest), x.shape[0]
-        adjoint = [None if matrix is None else matrix.adjoined() for matrix in A]
+        adjoint = [matrix and matrix.adjoined() for matrix in layout.differentiating(A, needs[3:])]
         settings = layout.settings.for_derivative("adjoint")
         y = _reverse(solve_series(adjoint, _reverse(grad), None, snapshot, settings)[0])
 

@@ -4,18 +4,28 @@ It leans on some private interfaces of torch, which tests/test_function.py pins.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils import _pytree as pytree
+
+from torch_ttcg._ops.library import define
 
 _LEGACY_VMAP_LEVELS = 64
 
-_is_legacy_batched = torch._C._functorch.is_legacy_batchedtensor
-_transforms_active = torch._C._are_functorch_transforms_active
+is_legacy_batched = torch._C._functorch.is_legacy_batchedtensor
+transforms_active = torch._C._are_functorch_transforms_active
+
+# A context in which an op runs its kernel, and not the rule that `differentiate_op` gave it.
+below_autograd = torch._C._AutoDispatchBelowAutograd
+
+# Where the dispatcher hands over to autograd, to torch.func and to the older vmap.
+RULE_KEYS = ("Autograd", "FuncTorchDynamicLayerFrontMode", "Batched")
+_RULES = torch.library.Library("torch_ttcg", "FRAGMENT")
 
 
 class VmapInfo(NamedTuple):
@@ -24,65 +34,143 @@ class VmapInfo(NamedTuple):
 
 def transformed() -> bool:
     """Whether a ``torch.func`` transform or a ``forward_ad`` level is active."""
-    return _transforms_active() or forward_ad._current_level >= 0
+    return transforms_active() or forward_ad._current_level >= 0
+
+
+def with_autograd() -> Any:
+    """A context that undoes ``below_autograd``."""
+    return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False)
+
+
+def differentiate_op(op: Any, rule: Callable[..., Any]) -> None:
+    """Send an op through ``rule``, which calls a ``Function``, under autograd and ``torch.func``.
+
+    A compiled or exported graph then holds the op alone, and still has every derivative.
+    """
+    for key in RULE_KEYS:
+        _RULES.impl(op, rule, key)
 
 
 class Function(torch.autograd.Function):
     """A Function in the ``setup_context`` style with a ``vmap`` rule. Run it with ``call``."""
 
+    is_one_op = False  # whether `forward` only calls an op that `differentiate_op` sends back here
+
     @staticmethod
-    def is_needed(args: tuple[Any, ...]) -> bool:
+    def is_needed(args: Sequence[Any]) -> bool:
         """Whether autograd or a transform may follow any of these arguments."""
+        if transformed():
+            return True
         recording = torch.is_grad_enabled()
-        return transformed() or any(
-            isinstance(argument, Tensor)
-            and ((recording and argument.requires_grad) or _is_legacy_batched(argument))
-            for argument in args
-        )
+        for argument in args:
+            if isinstance(argument, Tensor) and (
+                (recording and argument.requires_grad) or is_legacy_batched(argument)
+            ):
+                return True
+        return False
 
     @classmethod
     def call(cls, *args: Any) -> Any:
         """``apply``, less its cost where nothing is differentiated."""
+        if torch.compiler.is_exporting() and not cls.is_one_op:
+            return _sealed(cls.forward(*args), args)
         if not cls.is_needed(args):
             return cls.forward(*args)
         for argument in args:
-            if isinstance(argument, Tensor) and _is_legacy_batched(argument):
-                return cls._call_unbatched(argument, args)
+            if isinstance(argument, Tensor) and is_legacy_batched(argument):
+                return cls._call_unbatched(args)
         return cls.apply(*args)
 
     @classmethod
-    def _call_unbatched(cls, batched: Tensor, args: tuple[Any, ...]) -> Any:
+    def _call_unbatched(cls, args: tuple[Any, ...]) -> Any:
         """Send torch's older vmap (``is_grads_batched``, ``vectorize=True``) to our vmap rule.
 
         ``apply`` cannot see that such a tensor needs a gradient, and would drop its graph.
         """
-
-        def unwrap(value: Any, level: int) -> Tensor | None:
-            if not (isinstance(value, Tensor) and _is_legacy_batched(value)):
-                return None
-            # A tensor that is not mapped at this level is expanded to the size given: zero.
-            unwrapped = torch._remove_batch_dim(value, level, 0, 0)
-            return unwrapped if unwrapped.shape[0] else None
-
-        level, size = next(
-            (level, found.shape[0])
-            for level in range(_LEGACY_VMAP_LEVELS)
-            if (found := unwrap(batched, level)) is not None
-        )
-        unwrapped = [unwrap(argument, level) for argument in args]
+        level, size = _innermost_legacy_level(args)
+        unwrapped = [_legacy_unwrap(argument, level) for argument in args]
         in_dims = tuple(None if value is None else 0 for value in unwrapped)
         inputs = [old if new is None else new for old, new in zip(args, unwrapped, strict=True)]
         outputs, out_dims = cls.vmap(VmapInfo(size), in_dims, *inputs)
-
-        def wrap(output: Tensor, dim: int | None) -> Tensor:
-            if dim is None:
-                return output
-            # Views of such a tensor need its mapped axis to come first in memory too.
-            return torch._add_batch_dim(output.movedim(dim, 0).contiguous(), 0, level)
-
         if isinstance(outputs, Tensor):
-            return wrap(outputs, out_dims)
-        return tuple(wrap(*pair) for pair in zip(outputs, out_dims, strict=True))
+            return _legacy_wrap(outputs, out_dims, level)
+        return tuple(_legacy_wrap(*pair, level) for pair in zip(outputs, out_dims, strict=True))
+
+
+def outside_legacy_vmap(
+    function: Callable[..., Sequence[Tensor]], x: Tensor, *others: Tensor
+) -> Sequence[Tensor]:
+    """``function(x, *others)``, by a loop if torch's older vmap maps over x."""
+    if not is_legacy_batched(x):
+        return function(x, *others)
+    level, size = _innermost_legacy_level((x, *others))
+    stacks = [torch._remove_batch_dim(tensor, level, size, 0) for tensor in (x, *others)]
+    results = [outside_legacy_vmap(function, *(s[i] for s in stacks)) for i in range(size)]
+    return [_legacy_wrap(torch.stack(parts), 0, level) for parts in zip(*results, strict=True)]
+
+
+def _innermost_legacy_level(values: Sequence[Any]) -> tuple[int, int]:
+    """The highest level at which one of the values is mapped, and the size of that axis."""
+    found = []
+    for value in values:
+        for level in range(_LEGACY_VMAP_LEVELS):
+            if not (isinstance(value, Tensor) and is_legacy_batched(value)):
+                break
+            if (unwrapped := _legacy_unwrap(value, level)) is not None:
+                found.append((level, unwrapped.shape[0]))
+                value = unwrapped
+    return max(found)
+
+
+def _legacy_unwrap(value: Any, level: int) -> Tensor | None:
+    if not (isinstance(value, Tensor) and is_legacy_batched(value)):
+        return None
+    # A tensor that is not mapped at this level is expanded to the size given: zero.
+    unwrapped = torch._remove_batch_dim(value, level, 0, 0)
+    return unwrapped if unwrapped.shape[0] else None
+
+
+def _legacy_wrap(output: Tensor, dim: int | None, level: int) -> Tensor:
+    if dim is None:
+        return output
+    # Views of such a tensor need its mapped axis to come first in memory too.
+    return torch._add_batch_dim(output.movedim(dim, 0).contiguous(), 0, level)
+
+
+def _sealed(outputs: Any, args: Sequence[Any]) -> Any:
+    """An export keeps a Function's forward and drops its rules, so a derivative has to raise."""
+    sources = [argument for argument in args if isinstance(argument, Tensor)]
+    return pytree.tree_map_only(Tensor, lambda output: _seal(output.detach(), sources), outputs)
+
+
+class _Seal(Function):
+    is_one_op = True
+
+    @staticmethod
+    def forward(output: Tensor, *sources: Tensor) -> Tensor:
+        with below_autograd():
+            return _seal(output, sources)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *args: Any) -> NoReturn:
+        raise NotImplementedError(
+            "an exported program cannot differentiate or vmap arithmetic on a Taylor. Use "
+            "torch.compile, or give taylor_solve the coefficients."
+        )
+
+    jvp = vmap = backward
+
+
+_seal = define(
+    "seal(Tensor output, Tensor[] sources) -> Tensor",
+    lambda output, sources: output.clone(),
+    lambda output, sources: torch.empty_like(output),
+)
+differentiate_op(_seal, lambda output, sources: _Seal.call(output, *sources))
 
 
 def save(ctx: Any, *tensors: Tensor | None) -> None:

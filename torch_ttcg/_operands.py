@@ -7,10 +7,8 @@ from torch import Tensor
 
 from torch_ttcg._folding import broadcast, padded
 from torch_ttcg._operators.base import Coefficient, is_vector
-from torch_ttcg._ops.library import DTYPE_CODES
+from torch_ttcg._operators.dtypes import HALF, widened, working_dtype
 from torch_ttcg._taylor import Taylor
-
-_HALF = (torch.float16, torch.bfloat16)
 
 
 class Operands(NamedTuple):
@@ -60,9 +58,9 @@ def prepare(A: list[Coefficient | None], b: Tensor, x0: Any, order: int) -> Oper
                 f"b of shape {tuple(given)} does not broadcast against A of shape {tuple(shape)}"
             ) from None
 
-    dtype, result_dtype = _working_dtype(A, b)
+    dtype, result_dtype = working_dtype(A, b, "b")
     if dtype is not None:
-        A, b = [matrix and _widened(matrix, dtype) for matrix in A], b.to(dtype)
+        A, b = [matrix and widened(matrix, dtype) for matrix in A], b.to(dtype)
     if x0 is not None:
         x0 = _guess(x0, b, vector, order)
     return Operands(A, b, x0, vector, result_dtype)
@@ -92,42 +90,11 @@ def _expanded(series: Tensor, shape: tuple[int, ...]) -> Tensor:
     return series.reshape(terms, *padded(series.shape[1:], len(shape))).expand(terms, *shape)
 
 
-def _working_dtype(
-    A: list[Coefficient | None], b: Tensor
-) -> tuple[torch.dtype | None, torch.dtype | None]:
-    """The dtype that half-precision operands are cast to, and the one to cast back to, if any."""
-    dtypes = [b.dtype]
-    for matrix in A:
-        if matrix is not None and (values := matrix.values) is not None:
-            if values.device != b.device:
-                raise ValueError(
-                    f"A and b must be on one device; got {values.device} and {b.device}"
-                )
-            if values.dtype not in dtypes:
-                dtypes.append(values.dtype)
-    if len(dtypes) == 1 and b.dtype in DTYPE_CODES:
-        return None, None
-
-    full = [dtype for dtype in dtypes if dtype not in _HALF]
-    names = " and ".join(str(dtype) for dtype in dtypes)
-    if any(dtype not in DTYPE_CODES for dtype in full):
-        raise TypeError(f"A and b must have a floating-point or complex dtype; got {names}")
-    device = b.device.type
-    autocast = device != "meta" and torch.is_autocast_enabled(device)
-    if len(full if autocast else dtypes) > 1:
-        raise TypeError(f"b and A must have one dtype; got {names}. Cast one with .to(dtype).")
-    return (full[0] if full else torch.float32), (None if autocast else b.dtype)
-
-
-def _widened(matrix: Coefficient, dtype: torch.dtype) -> Coefficient:
-    return matrix.with_tensors([t.to(dtype) if t.dtype in _HALF else t for t in matrix.tensors])
-
-
 def _guess(x0: Any, b: Tensor, vector: bool, order: int) -> Tensor:
     if not isinstance(x0, Tensor | Taylor):
         raise TypeError(f"x0 must be a tensor or a Taylor; got {type(x0).__name__}")
     series = (x0.coeffs[: order + 1] if isinstance(x0, Taylor) else x0.unsqueeze(0)).detach()
-    if series.dtype != b.dtype and series.dtype not in _HALF:
+    if series.dtype != b.dtype and series.dtype not in HALF:
         raise TypeError(f"x0 must have b's dtype, {b.dtype}; got {series.dtype}")
     series, shape = series.unsqueeze(-1) if vector else series, tuple(b.shape[1:])
     own = tuple(series.shape[1:])

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_ttcg import _operands
-from torch_ttcg._autograd import Settings, solve_series
+from torch_ttcg._autograd import Settings, calls_python, solve_series
 from torch_ttcg._built import Preconditioner
-from torch_ttcg._compile import solve_while_tracing
+from torch_ttcg._compile import solve_stored
 from torch_ttcg._engine.checks import check_options
 from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._folding import broadcast
@@ -142,7 +142,7 @@ def _solve(
     listed = given_order is not None
     series_order = given_order if listed else common_order((order_of(A), order_of(b)))
     order, series = series_order or 0, series_order is not None
-    matrices = listed_coefficients(A, order) if listed else [*coefficients(A, order)]
+    matrices: list[Any] = listed_coefficients(A, order) if listed else [*coefficients(A, order)]
     operands = _operands.prepare(matrices, _operands.rhs_series(b, order, listed), x0, order)
     matrices, b, x0, vector, result_dtype = operands
 
@@ -165,21 +165,24 @@ def _solve(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the state; got {type(callback).__name__}")
 
-    if function or callback or any(m is not None and m.values is None for m in matrices):
-        run = _solve_with_python
-    else:
-        run = solve_while_tracing if torch.compiler.is_dynamo_compiling() else solve_series
-    x, *statistics = run(matrices, b, x0, snapshot, Settings(options, function, callback))
+    settings = Settings(options, function, callback)
+    run = _solve_with_python if calls_python(matrices, settings) else solve_stored
+    x, report, residual, choice = run(matrices, b, x0, snapshot, settings)
 
     if result_dtype is not None:
         x = x.to(result_dtype)
     x = x.squeeze(-1) if vector else x
     result = Taylor(x) if series else x.squeeze(0)
-    return result if check else (result, make_info(*statistics, vector, series))
+    return result if check else (result, make_info(report, residual, choice, vector, series))
 
 
 @torch.compiler.disable
 def _solve_with_python(A: Any, b: Tensor, x0: Any, snapshot: Snapshot, settings: Settings) -> Any:
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        raise NotImplementedError(
+            "a solve that calls Python (a MatrixFree, a callback, or a function as the "
+            "preconditioner) cannot be exported. Use a dense or CSR matrix, or torch.compile."
+        )
     if not b.is_meta and (transformed() or torch.is_grad_enabled()):
         with full_precision(b.device):
             for matrix in A:
@@ -188,6 +191,15 @@ def _solve_with_python(A: Any, b: Tensor, x0: Any, snapshot: Snapshot, settings:
             if isinstance(settings.preconditioner, FunctionCoefficient) and transformed():
                 settings.preconditioner.refuse_captures(b, "preconditioner", derivatives=False)
     return solve_series(A, b, x0, snapshot, settings)
+
+
+def check_keywords(**keywords: Any) -> None:
+    """Raise what a solve would for those of its keywords that do not depend on A and b."""
+    plain: dict[str, Any] = {k: v for k, v in keywords.items() if k in ("method", "on_maxiter")}
+    for name, kind in (("rtol", float), ("atol", float), ("maxiter", int)):
+        if keywords.get(name) is not None:
+            plain[name] = _number(name, keywords[name], kind)
+    check_options(Options(**plain))
 
 
 def _number(name: str, value: Any, kind: type) -> Any:

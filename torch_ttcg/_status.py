@@ -66,7 +66,7 @@ def make_info(report: Tensor, residual: Tensor, choice: Tensor, vector: bool, se
     return Info(report[0], report[1], report[2], residual if series else residual[0], choice)
 
 
-class ConvergenceError(torch.linalg.LinAlgError):  # type: ignore[name-defined]
+class ConvergenceError(torch.linalg.LinAlgError):
     """A system was not solved. ``info`` describes all the systems of the call."""
 
     def __init__(self, message: str, info: Info | None = None) -> None:

@@ -77,12 +77,10 @@ def matrix_batch(
 def _check_stored(term: Stored, b: Tensor, n: int) -> None:
     values, crow, col, _ = term
     check_alike("A", values, b)
-    if crow is None and col is None:
+    if crow is None or col is None:
         if values.shape[-2:] != (n, n):
             raise ValueError(f"A must have shape (*batch, {n}, {n}); got {tuple(values.shape)}")
         return
-    if crow is None or col is None:
-        raise ValueError("a CSR matrix needs both crow and col")
     check_pattern(crow, col, b.device)
     if crow.shape[0] != n + 1 or values.shape[-1:] != col.shape:
         raise ValueError(

@@ -112,21 +112,16 @@ def _mark_overflow(outcome: Outcome, largest: float) -> Outcome:
     return outcome._replace(worst=None)
 
 
-def _stored_terms(
-    values: Sequence[Tensor | None],
-    crow: Sequence[Tensor | None],
-    col: Sequence[Tensor | None],
-    adjoint: bool,
-) -> list[Term]:
-    if not len(values) == len(crow) == len(col):
-        raise ValueError("values, crow and col must each have one entry per coefficient of A")
-    return [
-        None if entries is None else Stored(entries, rows, columns, adjoint)
-        for entries, rows, columns in zip(values, crow, col, strict=True)
-    ]
+def call_op(
+    terms: Sequence[Any], b: Tensor, x0: Tensor | None, snapshot: Snapshot, options: Options
+) -> Any:
+    """``solve`` on terms that are ``Stored`` or None, through torch's dispatcher."""
+    values, crow, col = ([None if term is None else term[i] for term in terms] for i in range(3))
+    diagonal, built = snapshot.diagonal, list(snapshot.built)
+    return solve_stored(values, crow, col, terms[0].adjoint, b, x0, diagonal, built, *options)
 
 
-def _kernel(
+def read_arguments(
     values: list[Tensor | None],
     crow: list[Tensor | None],
     col: list[Tensor | None],
@@ -136,9 +131,23 @@ def _kernel(
     diagonal: Tensor | None,
     built: list[Tensor],
     *options: Any,
-) -> tuple[Tensor, ...]:
-    terms = _stored_terms(values, crow, col, adjoint)
-    return solve(terms, b, x0, Snapshot(diagonal, built), Options(*options))[:4]  # type: ignore[return-value]
+) -> tuple[list[Stored | None], Tensor, Tensor | None, Snapshot, Options]:
+    """The op's arguments as ``solve`` takes them."""
+    if not len(values) == len(crow) == len(col):
+        raise ValueError("values, crow and col must each have one entry per coefficient of A")
+    if not values or values[0] is None:
+        raise ValueError("A needs a constant term, which is positive definite")
+    if any((rows is None) != (columns is None) for rows, columns in zip(crow, col, strict=True)):
+        raise ValueError("a CSR matrix needs both crow and col")
+    terms = [
+        None if entries is None else Stored(entries, rows, columns, adjoint)
+        for entries, rows, columns in zip(values, crow, col, strict=True)
+    ]
+    return terms, b, x0, Snapshot(diagonal, built), Options(*options)
+
+
+def _kernel(*arguments: Any) -> tuple[Any, ...]:
+    return solve(*read_arguments(*arguments))[:4]
 
 
 def empty_result(b: Tensor, order: int) -> tuple[Tensor, ...]:
@@ -153,10 +162,9 @@ def empty_result(b: Tensor, order: int) -> tuple[Tensor, ...]:
 
 
 def _fake(*arguments: Any) -> tuple[Tensor, ...]:
-    values, crow, col, adjoint, b, x0, diagonal, built, order = arguments[:9]
-    terms = _stored_terms(values, crow, col, adjoint)
-    checks.matrix_batch(terms, b, x0, Snapshot(diagonal, built), order)
-    return empty_result(b, order)
+    terms, b, x0, snapshot, options = read_arguments(*arguments)
+    checks.matrix_batch(terms, b, x0, snapshot, options.order)
+    return empty_result(b, options.order)
 
 
 solve_stored = define(

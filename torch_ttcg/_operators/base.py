@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import abc
-import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_ttcg._folding import Folding, Shape, broadcast, columns_to_orders, orders_to_columns
+from torch_ttcg._function import full_precision
+from torch_ttcg._operators.dtypes import widened, working_dtype
 from torch_ttcg._ops.iterate import External, Stored
 from torch_ttcg._taylor import Taylor
 
 Gradients = Sequence[Tensor | None]
+_C = TypeVar("_C", bound="Coefficient")
 
 
 class Coefficient(abc.ABC):
@@ -41,6 +43,10 @@ class Coefficient(abc.ABC):
     def term(self) -> Stored | External:
         """The matrix as the iteration takes it."""
 
+    def checked_term(self, like: Tensor) -> Stored | External:
+        """The same, once its derivatives are seen to be right on vectors of ``like``'s dtype."""
+        return self.term()
+
     @abc.abstractmethod
     def mapped(self, dims: Sequence[int | None], size: int, rank: int) -> Coefficient:
         """With vmap's axis of its tensors as a new batch axis, and ``rank`` more after it."""
@@ -60,12 +66,16 @@ class Coefficient(abc.ABC):
         return None
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Coefficient:
-        other = copy.copy(self)
+        other = self._copy()
         other.tensors = tuple(tensors)
         return other
 
+    def differentiating(self, needed: Sequence[bool]) -> Coefficient:
+        """For a derivative's solve, which checks that the derivatives for these tensors exist."""
+        return self
+
     def adjoined(self) -> Coefficient:
-        other = copy.copy(self)
+        other = self._copy()
         other.adjoint = not self.adjoint
         return other
 
@@ -81,6 +91,12 @@ class Coefficient(abc.ABC):
         folding = Folding(self.shape[:-2], x.shape[:-2], x.shape[-1])
         y, x = folding.fold(y), folding.fold(x)
         return self._gradients(needed, *((x, y) if self.adjoint else (y, x)))
+
+    def _copy(self: _C) -> _C:
+        """``copy.copy``, at a fifth of its cost."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
 
     def _broadcasting(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         own = self.shape[:-2]
@@ -138,9 +154,12 @@ class Operator(abc.ABC):
         """Those up to ``order`` that may be non-zero."""
 
     def __matmul__(self, x: Any) -> Any:
+        return self.matmul(x) if isinstance(x, Tensor | Taylor) else NotImplemented
+
+    def matmul(self, x: Tensor | Taylor) -> Any:
         """The product with ``(n,)``, ``(*batch, n)`` or ``(*batch, n, k)``, as b is in a solve."""
         if not isinstance(x, Tensor | Taylor):
-            return NotImplemented
+            raise TypeError(f"x must be a tensor or a Taylor; got {type(x).__name__}")
         vector = is_vector(self.shape, x.shape)
         if not x.ndim or x.shape[-1 if vector else -2] != self.shape[-1]:
             raise ValueError(
@@ -149,9 +168,15 @@ class Operator(abc.ABC):
             )
         order = common_order([self._order, x.order if isinstance(x, Taylor) else None])
         series = x.coeffs if isinstance(x, Taylor) else x[None]
-        products = [coefficient.apply for coefficient in self._coefficients(order or 0)]
-        result = convolve(products, series[..., None] if vector else series, order or 0)
+        matrices = self._coefficients(order or 0)
+        dtype, result_dtype = working_dtype(matrices, series, "x")
+        if dtype is not None:
+            matrices, series = [widened(matrix, dtype) for matrix in matrices], series.to(dtype)
+        products = [matrix.apply for matrix in matrices]
+        with full_precision(series.device):
+            result = convolve(products, series[..., None] if vector else series, order or 0)
         assert result is not None
+        result = result if result_dtype is None else result.to(result_dtype)
         result = result[..., 0] if vector else result
         return result[0] if order is None else Taylor(result)
 

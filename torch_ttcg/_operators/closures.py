@@ -5,8 +5,10 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.utils import _pytree as pytree
 
-from torch_ttcg._function import Function, transformed
+from torch_ttcg._function import Function, is_legacy_batched, transformed, transforms_active
 
 
 def pullback(
@@ -15,17 +17,19 @@ def pullback(
     cotangents: Sequence[Tensor],
 ) -> Sequence[Tensor]:
     """The vector-Jacobian product of ``function``, differentiable wherever its arguments are."""
-    if transformed():
+    if transforms_active():
         return torch.func.vjp(lambda *args: tuple(function(*args)), *inputs)[1](tuple(cotangents))
     # Plain autograd, because torch.func refuses checkpoints and old-style Functions.
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
-        aliases = [_alias(tensor, recording) for tensor in inputs]
-        pairs = [
-            pair
-            for pair in zip(function(*aliases), cotangents, strict=True)
-            if pair[0].requires_grad
-        ]
+        aliases = [alias(tensor, recording) for tensor in inputs]
+        pairs = list(zip(function(*aliases), cotangents, strict=True))
+        if any(is_legacy_batched(output) for output, _ in pairs):  # its graph is out of sight
+            raise NotImplementedError(
+                "vectorize=True and is_grads_batched=True cannot map over what this function "
+                "depends on. Use torch.func, or switch them off."
+            )
+        pairs = [pair for pair in pairs if pair[0].requires_grad]
         if not pairs:
             return [torch.zeros_like(tensor) for tensor in inputs]
         outputs, weights = zip(*pairs, strict=True)
@@ -34,10 +38,13 @@ def pullback(
         )
 
 
-def _alias(tensor: Tensor, recording: bool) -> Tensor:
+def alias(tensor: Tensor, recording: bool) -> Tensor:
     """A new name for a tensor, so that only the paths through this use of it count."""
-    if recording and tensor.requires_grad:
-        return tensor.view_as(tensor)
+    # Ask the view: a tensor that has outlived its `vjp` still claims to need a gradient.
+    if recording and (view := tensor.view_as(tensor)).requires_grad:
+        return view
+    if transformed():  # `detach` would drop its tangent
+        return tensor + tensor.new_zeros(()).detach().requires_grad_()
     return (tensor.clone() if tensor.is_inference() else tensor.detach()).requires_grad_()
 
 
@@ -47,7 +54,10 @@ def pushforward(
     tangents: Sequence[Tensor],
     like: Tensor,
 ) -> Tensor:
-    """The Jacobian-vector product, by two pullbacks: ``torch.func.jvp`` fails under forward_ad."""
+    """The Jacobian-vector product, by two pullbacks: ``torch.func.jvp`` fails under forward_ad.
+
+    ``like`` has the result's shape.
+    """
 
     def transposed(cotangent: Tensor) -> Sequence[Tensor]:
         return pullback(lambda *args: [function(*args)], inputs, [cotangent])
@@ -62,8 +72,31 @@ def refuse_captures(
 
     The iteration runs beneath every transform, where such a tensor would pass for a constant.
     """
-    result = function(*(_Constant.call(tensor.detach()) for tensor in tensors))
-    _Tripwire.call(result if derivatives else result.detach(), name)
+    constants = [_Constant.call(tensor.detach()) for tensor in tensors]
+    try:
+        suspects = [function(*constants)]
+    except RuntimeError:
+        if not transforms_active():
+            raise
+        # NumPy cannot read a transform's tensors: run beneath them all, and see which turn up.
+        with temporarily_clear_interpreter_stack(), _Wrapped() as wrapped:
+            result = function(*(torch.func.debug_unwrap(tensor) for tensor in constants))
+        suspects = [result, *wrapped.found]
+    for tensor in suspects:
+        _Tripwire.call(tensor if derivatives else tensor.detach(), name)
+
+
+class _Wrapped(torch.overrides.TorchFunctionMode):
+    """Collects the tensors of ``torch.func`` transforms that go into torch's functions."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tensors = (leaf for leaf in pytree.tree_leaves((args, kwargs)) if isinstance(leaf, Tensor))
+        self.found += [x for x in tensors if torch.func.debug_unwrap(x) is not x]
+        return func(*args, **(kwargs or {}))
 
 
 class _Constant(Function):

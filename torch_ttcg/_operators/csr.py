@@ -13,7 +13,7 @@ from torch_ttcg._extras import require
 from torch_ttcg._folding import Shape, mapped_first
 from torch_ttcg._operators.assembly import Assembly
 from torch_ttcg._operators.base import Coefficient, Gradients, Operator
-from torch_ttcg._operators.csr_functions import Outer, Product, refuse_mapped_pattern
+from torch_ttcg._operators.csr_functions import Outer, product, refuse_mapped_pattern
 from torch_ttcg._ops.arguments import check_pattern
 from torch_ttcg._ops.iterate import Stored
 from torch_ttcg._taylor import Taylor
@@ -161,7 +161,7 @@ class CsrCoefficient(Coefficient):
         return self._tangent(self.tensors, x)
 
     def _tangent(self, tangents: Gradients, x: Tensor) -> Tensor:
-        return Product.call(*self.tensors[1:], tangents[0], x, self.shape[-1], self.adjoint)
+        return product(*self.tensors[1:], tangents[0], x, self.shape[-1], self.adjoint)
 
     def _gradients(self, needed: Sequence[bool], y: Tensor, x: Tensor) -> Gradients:
         return [Outer.call(*self.tensors[1:], y, x), None, None]

@@ -2,9 +2,17 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
+from torch_ttcg._function import (
+    Function,
+    VmapInfo,
+    below_autograd,
+    differentiate_op,
+    save,
+    tangent_rule,
+)
 from torch_ttcg._ops import sparse
 
 Dims = tuple[int | None, ...]
@@ -28,11 +36,14 @@ def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
 class Product(Function):
     """A x or A^H x, for values ``(*batch, nnz)`` and x ``(*batch, n, k)``."""
 
+    is_one_op = True
+
     @staticmethod
     def forward(
         crow: Tensor, col: Tensor, values: Tensor, x: Tensor, columns: int, adjoint: bool
     ) -> Tensor:
-        return sparse.csr_product(crow, col, values, x, columns, adjoint)
+        with below_autograd():
+            return sparse.csr_product(crow, col, values, x, columns, adjoint)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -75,9 +86,12 @@ class Product(Function):
 class Outer(Function):
     """The entries of y x^H that the pattern holds."""
 
+    is_one_op = True
+
     @staticmethod
     def forward(crow: Tensor, col: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        return sparse.csr_outer(crow, col, y, x)
+        with below_autograd():
+            return sparse.csr_outer(crow, col, y, x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -108,3 +122,12 @@ class Outer(Function):
         refuse_mapped_pattern(*dims[:2])
         size = info.batch_size
         return Outer.call(crow, col, _batched(y, dims[2], size), _batched(x, dims[3], size)), 0
+
+
+differentiate_op(sparse.csr_product, Product.call)
+differentiate_op(sparse.csr_outer, Outer.call)
+
+
+def product(*args: Any) -> Tensor:
+    """``Product``, or the op that stands for it in a graph."""
+    return (sparse.csr_product if torch.compiler.is_compiling() else Product.call)(*args)

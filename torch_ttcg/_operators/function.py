@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._folding import Shape, padded
-from torch_ttcg._operators import closures
+from torch_ttcg._function import outside_legacy_vmap
+from torch_ttcg._operators import closures, probes
 from torch_ttcg._operators.base import Coefficient, Gradients
 from torch_ttcg._ops.iterate import External
 
@@ -22,6 +23,7 @@ class FunctionCoefficient(Coefficient):
     ) -> None:
         self._function, self._shape, self.tensors = function, shape, tuple(tensors)
         self._diagonal = diagonal
+        self._needed: Sequence[bool] = ()
 
     @property
     def shape(self) -> Shape:
@@ -30,16 +32,39 @@ class FunctionCoefficient(Coefficient):
     def diagonal(self) -> Tensor | None:
         return self._diagonal
 
+    def differentiating(self, needed: Sequence[bool]) -> Coefficient:
+        other = self._copy()
+        other._needed = needed
+        return other
+
     def term(self) -> External:
-        own = self.adjoined() if self.adjoint else self
-        return External(self._shape[:-2], functools.partial(self._product, own))
+        return External(self._shape[:-2], lambda x, symmetric: self.apply(x))
+
+    def checked_term(self, like: Tensor) -> External:
+        if not (self.adjoint or any(self._needed)) or not like.numel():
+            return self.term()
+        u, v = probes.vectors((*self._shape[:-1], 1), like)
+        if any(self._needed):
+            probes.refuse_hidden_inputs(
+                *self._of(self._needed, functools.partial(self._function, v)), u
+            )
+        if not self.adjoint:
+            return self.term()
+        # An adjoint solve iterates with the function itself, and checks with its true adjoint.
+        own = self.adjoined()
+        true = probes.working_adjoint(own.apply, self.apply, u, v)
+        return External(
+            self._shape[:-2], lambda x, symmetric: own.apply(x) if symmetric else true(x)
+        )
 
     def refuse_captures(self, like: Tensor, name: str, derivatives: bool = True) -> None:
         shape = (*self._shape[:-2], self._shape[-1], 1)
-        x = torch.zeros(shape, dtype=like.dtype, device=like.device)
-        closures.refuse_captures(
-            functools.partial(self._function, x), self.tensors, name, derivatives
-        )
+        dtype, device = like.dtype, like.device
+
+        def product(*tensors: Tensor) -> Tensor:
+            return self._function(torch.zeros(shape, dtype=dtype, device=device), *tensors)
+
+        closures.refuse_captures(product, self.tensors, name, derivatives)
 
     def mapped(self, dims: Sequence[int | None], size: int, rank: int) -> Coefficient:
         each, batch = torch.vmap(self._function, (0, *dims)), self._shape[:-2]
@@ -49,11 +74,8 @@ class FunctionCoefficient(Coefficient):
             return y.reshape(*x.shape[:-2], *y.shape[-2:])
 
         other = FunctionCoefficient(function, (size, *padded(self._shape, rank + 2)), self.tensors)
-        return other.adjoined() if self.adjoint else other
-
-    def _product(self, own: Coefficient, x: Tensor, symmetric: bool) -> Tensor:
-        """An adjoint solve iterates with the function itself, and checks with its true adjoint."""
-        return own.apply(x) if symmetric else self.apply(x)
+        other.adjoint, other._needed = self.adjoint, self._needed
+        return other
 
     def _apply(self, x: Tensor) -> Tensor:
         return self._evaluate(x, *self.tensors)
@@ -61,18 +83,25 @@ class FunctionCoefficient(Coefficient):
     def _evaluate(self, x: Tensor, *tensors: Tensor) -> Tensor:
         if not self.adjoint:
             return self._function(x, *tensors)
-        shape = (*x.shape[:-2], self._shape[-1], x.shape[-1])
-        origin = torch.zeros(shape, dtype=x.dtype, device=x.device)
+        origin = self._zero_image(x)
         return closures.pullback(lambda v: [self._function(v, *tensors)], [origin], [x])[0]
+
+    def _zero_image(self, x: Tensor) -> Tensor:
+        shape = (*x.shape[:-2], self._shape[-1 if self.adjoint else -2], x.shape[-1])
+        return torch.zeros(shape, dtype=x.dtype, device=x.device)
 
     def _tangent(self, tangents: Gradients, x: Tensor) -> Tensor:
         moving = [tangent is not None for tangent in tangents]
         function, inputs = self._of(moving, functools.partial(self._evaluate, x))
-        return closures.pushforward(function, inputs, [t for t in tangents if t is not None], x)
+        moves = [tangent for tangent in tangents if tangent is not None]
+        return closures.pushforward(function, inputs, moves, self._zero_image(x))
 
     def _gradients(self, needed: Sequence[bool], y: Tensor, x: Tensor) -> Gradients:
-        function, inputs = self._of(needed, functools.partial(self._function, x))
-        found = iter(closures.pullback(lambda *args: [function(*args)], inputs, [y]))
+        def gradients(x: Tensor, y: Tensor) -> Sequence[Tensor]:
+            function, inputs = self._of(needed, functools.partial(self._function, x))
+            return closures.pullback(lambda *args: [function(*args)], inputs, [y])
+
+        found = iter(outside_legacy_vmap(gradients, x, y))
         return [next(found) if wanted else None for wanted in needed]
 
     def _of(

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import disable_saved_tensors_hooks
 from torch.utils import _pytree as pytree
 
 from torch_ttcg._operators.base import Coefficient, Operator, common_order
 from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._taylor import Taylor
+
+_HOOKS = "hooks on saved tensors rule out vmap"
 
 
 def _is_series(value: Any) -> bool:
@@ -134,9 +138,11 @@ class _Columns:
         mode = torch.is_grad_enabled()
         if self._vmap_works.get(mode, True):
             try:
-                result = torch.vmap(matvec, in_dims=-1, out_dims=-1)(x)
-            except RuntimeError:
-                if self._vmap_works.setdefault(mode, False):
+                # A checkpoint gets through vmap, but would fail in backward.
+                with disable_saved_tensors_hooks(_HOOKS) if mode else contextlib.nullcontext():
+                    result = torch.vmap(matvec, in_dims=-1, out_dims=-1)(x)
+            except RuntimeError as error:
+                if self._vmap_works.setdefault(mode, False) and _HOOKS not in str(error):
                     raise
             else:
                 self._vmap_works[mode] = True
@@ -170,7 +176,8 @@ def _flatten_with_keys(operator: MatrixFree) -> tuple[list[tuple[Any, Any]], Any
 
 def _unflatten(children: Iterable[Any], context: Any) -> MatrixFree:
     operator = object.__new__(MatrixFree)  # unchecked: a leaf may be anything
-    operator.params, operator.diagonal = (*children, None)[:2]
+    operator.params, *diagonal = children
+    operator.diagonal = diagonal[0] if diagonal else None
     operator.matvec, operator.matmat, operator._shape = context
     return operator
 

@@ -13,6 +13,7 @@ from torch_ttcg._operators.assembly import compress
 from torch_ttcg._operators.csr import CsrCoefficient
 
 
+@torch.compiler.disable
 def sparse_coefficient(matrix: Tensor) -> CsrCoefficient:
     if matrix.layout not in (torch.sparse_coo, torch.sparse_csr) or matrix.dense_dim():
         raise TypeError(
@@ -102,7 +103,7 @@ class _Spread(_Values):
     """The sparse tensor with these values on a pattern."""
 
     @staticmethod
-    def forward(values: Tensor, pattern: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(values: Tensor, pattern: Tensor) -> Tensor:
         values, shape = values.contiguous(), pattern.shape
         if pattern.is_sparse:
             return torch.sparse_coo_tensor(

@@ -1,0 +1,53 @@
+"""The dtype that a solve or a product is computed in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._ops.library import DTYPE_CODES
+
+if TYPE_CHECKING:
+    from torch_ttcg._operators.base import Coefficient
+
+HALF = (torch.float16, torch.bfloat16)
+
+
+def working_dtype(
+    A: Sequence[Coefficient | None], x: Tensor, name: str
+) -> tuple[torch.dtype | None, torch.dtype | None]:
+    """The dtype that half-precision operands are cast to, and the one to cast back to, if any."""
+    dtypes = [x.dtype]
+    for matrix in A:
+        if matrix is None:
+            continue
+        if (values := matrix.values) is None:
+            if _autocast(x):  # it is off inside a matvec, whose params may have come out of it
+                dtypes += [tensor.dtype for tensor in matrix.tensors if tensor.dtype in HALF]
+        elif values.device != x.device:
+            raise ValueError(
+                f"A and {name} must be on one device; got {values.device} and {x.device}"
+            )
+        elif values.dtype not in dtypes:
+            dtypes.append(values.dtype)
+    if len(dtypes) == 1 and dtypes[0] in DTYPE_CODES:
+        return None, None
+
+    full = [dtype for dtype in dtypes if dtype not in HALF]
+    names = " and ".join(str(dtype) for dtype in dtypes)
+    if any(dtype not in DTYPE_CODES for dtype in full):
+        raise TypeError(f"A and {name} must have a floating-point or complex dtype; got {names}")
+    if len(full if _autocast(x) else dtypes) > 1:
+        raise TypeError(f"{name} and A must have one dtype; got {names}. Cast one with .to(dtype).")
+    return (full[0] if full else torch.float32), (None if _autocast(x) else x.dtype)
+
+
+def widened(matrix: Coefficient, dtype: torch.dtype) -> Coefficient:
+    return matrix.with_tensors([t.to(dtype) if t.dtype in HALF else t for t in matrix.tensors])
+
+
+def _autocast(x: Tensor) -> bool:
+    return not x.is_meta and torch.is_autocast_enabled(x.device.type)
