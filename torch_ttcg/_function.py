@@ -1,6 +1,6 @@
 """The base of our autograd Functions: right under every nesting of transforms, and cheap.
 
-It leans on some private interfaces of torch, which tests/test_function.py pins.
+The private interfaces of torch that it leans on are pinned by tests/test_function.py.
 """
 
 import functools

@@ -174,7 +174,7 @@ def test_export_a_product_and_an_assembler():
 
     def twice(values, b):
         A = assemble(values)
-        return A.matmul(ttcg.solve(A, b).sin())
+        return A @ ttcg.solve(A, b).sin()
 
     tensors = matrix[row, col], torch.randn(4, 1, dtype=torch.float64)
     assert_agree(exported(twice, tensors).module(), twice, tensors)

@@ -156,6 +156,11 @@ class Operator(abc.ABC):
     def __matmul__(self, x: Any) -> Any:
         return self.matmul(x) if isinstance(x, Tensor | Taylor) else NotImplemented
 
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """``A @ tensor`` as ``torch.compile`` reads it: see _taylor/tracing.py."""
+        return args[1].matmul(args[0]) if func is Tensor.__rmatmul__ else NotImplemented
+
     def matmul(self, x: Tensor | Taylor) -> Any:
         """The product with ``(n,)``, ``(*batch, n)`` or ``(*batch, n, k)``, as b is in a solve."""
         if not isinstance(x, Tensor | Taylor):
