@@ -1,6 +1,6 @@
 """Conjugate gradients in truncated Taylor arithmetic, for PyTorch."""
 
-from torch_ttcg import callbacks, optim, precondition
+from torch_ttcg import callbacks, nn, optim, precondition
 from torch_ttcg._callback import Action, State
 from torch_ttcg._drivers import (
     LogdetInfo,
@@ -58,6 +58,7 @@ __all__ = [
     "logdet_ex",
     "lstsq",
     "minimize",
+    "nn",
     "optim",
     "precondition",
     "ravel",
