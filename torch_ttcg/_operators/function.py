@@ -51,8 +51,10 @@ class FunctionCoefficient(Coefficient):
         if not self.adjoint:
             return self.term()
         # An adjoint solve iterates with the function itself, and checks with its true adjoint.
-        own = self.adjoined()
-        true = probes.working_adjoint(own.apply, self.apply, u, v)
+        # Detached, or a checkpoint would hold all that it recomputes for the params' gradients.
+        adjoint = self.with_tensors([tensor.detach() for tensor in self.tensors])
+        own = adjoint.adjoined()
+        true = probes.working_adjoint(own.apply, adjoint.apply, u, v)
         return External(
             self._shape[:-2], lambda x, symmetric: own.apply(x) if symmetric else true(x)
         )
