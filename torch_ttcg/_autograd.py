@@ -34,6 +34,7 @@ from torch_ttcg._function import (
     save,
     tangent_rule,
 )
+from torch_ttcg._operators import probes
 from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
 
 _T = TypeVar("_T")
@@ -49,10 +50,11 @@ class Settings:
     preconditioner: Coefficient | None = None  # a callable one
     callback: Callable[..., Any] | None = None
     kept: dict[str, Any] = dataclasses.field(default_factory=dict)
+    fingerprints: list[Tensor | None] | None = None  # of A, if a backward pass may follow
 
     def for_derivative(self, stage: str) -> "Settings":
         options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
-        return Settings(options, self.preconditioner, None, self.kept)
+        return Settings(options, self.preconditioner, None, self.kept, self.fingerprints)
 
 
 def solve_series(
@@ -62,6 +64,8 @@ def solve_series(
     tensors = _tensors(A)
     if not Solve.is_needed((b, *tensors)):
         return _run(A, b, x0, snapshot, settings)
+    if settings.fingerprints is None and torch.is_grad_enabled():
+        settings.fingerprints = []
     layout = _Layout(A, len(snapshot.built), settings)
     return Solve.call(layout, b, x0, snapshot.diagonal, *snapshot.built, *tensors)
 
@@ -103,8 +107,22 @@ def _run_with_python(
     watch = Watch(callback, A, b, options.vector, options.method == "ttcg") if callback else None
     apply = settings.preconditioner.apply if settings.preconditioner else None
     with torch.no_grad(), full_precision(b.device):
+        if settings.fingerprints is not None and b.numel():
+            _check_unchanged(A, b, settings.fingerprints, options.stage)
         terms = [None if matrix is None else matrix.checked_term(b) for matrix in A]
         return engine.solve(terms, b, x0, snapshot, options, apply, watch)[:4]
+
+
+def _check_unchanged(A: Series, like: Tensor, earlier: list[Tensor | None], stage: str) -> None:
+    """Backward calls a matvec again, and autograd cannot see a change in what it has captured."""
+    if stage == "tangent":
+        return
+    current = [matrix and matrix.fingerprint(like) for matrix in A]
+    if stage == "solve":
+        earlier[:] = current
+    else:
+        for before, now in zip(earlier, current, strict=False):
+            probes.refuse_change(before, now)
 
 
 class _Layout:

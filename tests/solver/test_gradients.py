@@ -1,4 +1,4 @@
-"""Reverse mode against finite differences."""
+"""Reverse mode against finite differences, and where it must not go on."""
 
 import pytest
 import torch
@@ -18,3 +18,31 @@ def test_taylor_solve(kind, method, dtype):
         return ttcg.taylor_solve(A, ttcg.Taylor(b), 3, method=method, rtol=1e-13).coeffs
 
     assert torch.autograd.gradcheck(solve, [tensor.requires_grad_() for tensor in inputs])
+
+
+@each_method
+@each_own_kind
+def test_a_loss_may_leave_out_the_systems_that_failed(kind, method):
+    A, b = spd(3), torch.randn(3, 3, dtype=torch.float64, requires_grad=True)
+    x, _ = ttcg.solve_ex(kind(torch.stack([A, -A, A * torch.nan])), b, method=method)
+    (gradient,) = torch.autograd.grad(x[0].sum(), b, retain_graph=True)
+    torch.testing.assert_close(gradient[0], torch.linalg.inv(A).sum(0))
+    assert not gradient[1:].any()
+    with pytest.raises(ttcg.ConvergenceError, match=r"adjoint solve of batch entry \[1\]"):
+        x[:2].sum().backward()
+
+
+def test_a_matvec_that_changes_before_backward_is_refused():
+    A, b = spd(3), torch.randn(3, dtype=torch.float64, requires_grad=True)
+    x = ttcg.solve(ttcg.MatrixFree(lambda v: A @ v, A.shape), b)
+    x.sum().backward(retain_graph=True)
+    A[0, 0] *= 1.001
+    with pytest.raises(RuntimeError, match="has changed"):
+        x.sum().backward()
+
+
+def test_a_matmat_that_captures_a_leaf_is_refused():
+    A = spd(3).requires_grad_()
+    operator = ttcg.MatrixFree(lambda v, a: a @ v, A.shape, (A,), matmat=lambda v, a: A @ v)
+    with pytest.raises(ValueError, match="matmat has captured"):
+        ttcg.solve(operator, A.detach())

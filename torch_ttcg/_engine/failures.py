@@ -16,7 +16,7 @@ _CAUSES = {
     ),
     Status.MAXITER: (
         "reached {maxiter} with a relative residual of {residual:.1e}. Raise maxiter, "
-        "loosen rtol or use a stronger preconditioner."
+        "loosen rtol or use a stronger preconditioner{or_wider}."
     ),
     Status.ILL_CONDITIONED: (
         "failed: A is singular, or too ill-conditioned for {dtype}, so that corrections of x do "
@@ -36,13 +36,13 @@ _CAUSES = {
     ),
     Status.NON_FINITE: (
         "failed: a value is not finite. Look for NaN or infinity in {inputs}; if there is none, "
-        "{dtype} overflowed: rescale the problem or t."
+        "the dtype overflowed: rescale the problem or t."
     ),
 }
 _INPUTS = {
     "solve": "A, b, x0 and the preconditioner",
-    "tangent": "the tangents",
-    "adjoint": "the incoming gradient",
+    "tangent": "A and the tangents",
+    "adjoint": "A and the incoming gradient",
 }
 _LIBRARIES = tuple(
     os.path.dirname(folder) + os.sep for folder in (os.path.dirname(__file__), torch.__file__)
@@ -95,6 +95,7 @@ def explain(status: Status, residual: Tensor, maxiter: int | None, stage: str = 
         residual=float(residual),
         dtype="single precision" if single else "double precision",
         wider="Use double precision." if single else "Add a multiple of the identity.",
+        or_wider=", or else double precision" if single else "",
         inputs=_INPUTS[stage],
     )
 

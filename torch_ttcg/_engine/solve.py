@@ -66,6 +66,8 @@ def solve(
     outcome, method, name = strategy.run(
         systems, options, snapshot, preconditioner, {} if kept is None else kept
     )
+    if options.stage != "solve" and not (isinstance(first, External) and first.communicator):
+        outcome = _excuse_zero_columns(outcome, systems.b)
     if options.largest is not None:
         outcome = _mark_overflow(outcome, options.largest)
 
@@ -102,6 +104,16 @@ def _unfolding(observer: Observer, folding: Folding) -> Observer:
         return observer(order, folding.unfold(x.mT).clone(), _per_system(lost, folding).clone())
 
     return observe
+
+
+def _excuse_zero_columns(outcome: Outcome, b: Tensor) -> Outcome:
+    """A system that failed in ``solve_ex``, and that the loss leaves out, has a zero derivative."""
+    if outcome.worst is not None and outcome.worst < Status.MAXITER:
+        return outcome
+    excused = (b == 0).all(-1).all(0) & (outcome.report[0] != Status.BAD_INDEX)
+    outcome.x.masked_fill_(excused.unsqueeze(-1), 0)
+    outcome.report[0].masked_fill_(excused, Status.CONVERGED)
+    return outcome._replace(worst=None)
 
 
 def _mark_overflow(outcome: Outcome, largest: float) -> Outcome:

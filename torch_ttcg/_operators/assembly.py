@@ -68,7 +68,9 @@ def _indices(name: str, given: Tensor | Sequence[int], n: int) -> Tensor:
 
 
 def _mask(fixed: Tensor | Sequence[int] | None, n: int, device: torch.device) -> Tensor:
-    given = torch.as_tensor([] if fixed is None else fixed, device=device)
+    if fixed is None or isinstance(fixed, set | frozenset):
+        fixed = list(fixed or ())
+    given = torch.as_tensor(fixed, device=device)
     if given.dtype != torch.bool:
         mask = torch.zeros(n, dtype=torch.bool, device=device)
         return mask.index_fill(0, _indices("fixed", given, n), True)

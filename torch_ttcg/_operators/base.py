@@ -65,6 +65,10 @@ class Coefficient(abc.ABC):
         """``(*batch, n)``, if it is known."""
         return None
 
+    def fingerprint(self, like: Tensor) -> Tensor | None:
+        """A product with fixed noise, if the matrix may depend on more than its tensors."""
+        return None
+
     def with_tensors(self, tensors: Sequence[Tensor]) -> Coefficient:
         other = self._copy()
         other.tensors = tuple(tensors)

@@ -20,7 +20,7 @@ def order_of(value: Any) -> int | None:
     return value._order if isinstance(value, Operator) else None
 
 
-def coefficients(A: Any, order: int) -> list[Coefficient]:
+def coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
     """Those of one operator, up to ``order``."""
     if isinstance(A, Tensor):
         return [DenseCoefficient(A) if A.layout == torch.strided else sparse_coefficient(A)]
@@ -36,7 +36,7 @@ def coefficients(A: Any, order: int) -> list[Coefficient]:
     elif callable(A):
         hint = " Wrap a function in a MatrixFree."
     raise TypeError(
-        "A must be a dense or sparse tensor, a Taylor, a CSR or a MatrixFree; got "
+        f"{name} must be a dense or sparse tensor, a Taylor, a CSR or a MatrixFree; got "
         f"{type(A).__name__}.{hint}"
     )
 
@@ -49,4 +49,7 @@ def listed_coefficients(A: Any, order: int) -> list[Coefficient | None]:
         raise TypeError("a list of coefficients of A cannot hold a Taylor: pass the series itself")
     if not A or A[0] is None:
         raise ValueError("A needs a constant term A[0], which is positive definite")
-    return [None if entry is None else coefficients(entry, 0)[0] for entry in A[: order + 1]]
+    return [
+        None if entry is None else coefficients(entry, 0, f"A[{power}]")[0]
+        for power, entry in enumerate(A[: order + 1])
+    ]

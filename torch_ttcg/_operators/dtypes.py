@@ -41,7 +41,10 @@ def working_dtype(
     if any(dtype not in DTYPE_CODES for dtype in full):
         raise TypeError(f"A and {name} must have a floating-point or complex dtype; got {names}")
     if len(full if _autocast(x) else dtypes) > 1:
-        raise TypeError(f"{name} and A must have one dtype; got {names}. Cast one with .to(dtype).")
+        matrices = "A" if len(A) == 1 else "every coefficient of A"
+        raise TypeError(
+            f"{name} and {matrices} must have one dtype; got {names}. Cast with .to(dtype)."
+        )
     return (full[0] if full else torch.float32), (None if _autocast(x) else x.dtype)
 
 

@@ -20,9 +20,11 @@ class FunctionCoefficient(Coefficient):
         shape: Shape,
         tensors: Sequence[Tensor] = (),
         diagonal: Tensor | None = None,
+        has_matmat: bool = False,
     ) -> None:
         self._function, self._shape, self.tensors = function, shape, tuple(tensors)
         self._diagonal = diagonal
+        self._has_matmat = has_matmat  # whether several columns go through other code than one
         self._needed: Sequence[bool] = ()
 
     @property
@@ -31,6 +33,10 @@ class FunctionCoefficient(Coefficient):
 
     def diagonal(self) -> Tensor | None:
         return self._diagonal
+
+    def fingerprint(self, like: Tensor) -> Tensor:
+        v, _ = probes.vectors((*self._shape[:-1], 1), like)
+        return self._function(v, *self.tensors).clone()
 
     def differentiating(self, needed: Sequence[bool]) -> Coefficient:
         other = self._copy()
@@ -60,13 +66,16 @@ class FunctionCoefficient(Coefficient):
         )
 
     def refuse_captures(self, like: Tensor, name: str, derivatives: bool = True) -> None:
-        shape = (*self._shape[:-2], self._shape[-1], 1)
         dtype, device = like.dtype, like.device
 
-        def product(*tensors: Tensor) -> Tensor:
+        def product(columns: int, *tensors: Tensor) -> Tensor:
+            shape = (*self._shape[:-2], self._shape[-1], columns)
             return self._function(torch.zeros(shape, dtype=dtype, device=device), *tensors)
 
-        closures.refuse_captures(product, self.tensors, name, derivatives)
+        closures.refuse_captures(functools.partial(product, 1), self.tensors, name, derivatives)
+        if self._has_matmat:
+            block = functools.partial(product, 2)
+            closures.refuse_captures(block, self.tensors, "matmat", derivatives)
 
     def mapped(self, dims: Sequence[int | None], size: int, rank: int) -> Coefficient:
         each, batch = torch.vmap(self._function, (0, *dims)), self._shape[:-2]

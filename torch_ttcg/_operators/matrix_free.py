@@ -86,7 +86,7 @@ class MatrixFree(Operator):
             bind = functools.partial(_call_for_power, structure, template, power)
             matmat = self.matmat and functools.partial(bind, self.matmat)
             product = _Columns(functools.partial(bind, self.matvec), matmat, self._shape[-2])
-            return FunctionCoefficient(product, self._shape, tensors, diagonal)
+            return FunctionCoefficient(product, self._shape, tensors, diagonal, bool(matmat))
 
         return [coefficient(power) for power in range(1 if self._order is None else order + 1)]
 

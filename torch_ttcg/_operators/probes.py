@@ -51,6 +51,19 @@ def _mismatch(u: Tensor, image_of_v: Tensor, image_of_u: Tensor, v: Tensor) -> f
     return float((gap / torch.linalg.matrix_norm(images).clamp(min=1)).max())
 
 
+def refuse_change(before: Tensor | None, now: Tensor | None) -> None:
+    """Raise if two products with one vector differ by more than the order of a sum explains."""
+    if before is None or now is None or before.shape != now.shape:  # the last under another vmap
+        return
+    allowed = torch.finfo(now.dtype).eps ** 0.5 * before.abs().amax(-2, keepdim=True)
+    if ((now - before).abs() > allowed).any():
+        raise RuntimeError(
+            "the matvec gives other results in the backward pass than it did in the solve: "
+            "something that it has captured, such as a loop's variable, has changed. Pass that in "
+            "the MatrixFree's params."
+        )
+
+
 def refuse_hidden_inputs(
     function: Callable[..., Tensor], inputs: Sequence[Tensor], weights: Tensor
 ) -> None:
