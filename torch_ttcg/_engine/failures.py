@@ -49,6 +49,10 @@ _LIBRARIES = tuple(
 )
 
 
+def least_fatal(options: Options) -> Status:
+    return Status.MAXITER if options.on_maxiter == "raise" else Status.ILL_CONDITIONED
+
+
 def announce(info: Info, orders: Tensor, options: Options, maxiter: int) -> None:
     """Raise or warn for the worst system. ``orders`` holds the order that each status is from."""
     if (info.status == Status.BAD_INDEX).any():
@@ -56,9 +60,8 @@ def announce(info: Info, orders: Tensor, options: Options, maxiter: int) -> None
             "malformed CSR index arrays: crow must rise from 0 to the number of stored entries, "
             "and every index in col must be at least 0 and less than the number of columns"
         )
-    fatal = Status.MAXITER if options.on_maxiter == "raise" else Status.ILL_CONDITIONED
     worst = Status(int(info.status.max()))
-    if options.check and worst >= fatal:
+    if options.check and worst >= least_fatal(options):
         raise ConvergenceError(_describe(worst, info, orders, options, maxiter), info)
     cautions: dict[Status, type[Warning]] = {Status.LOW_ACCURACY: AccuracyWarning}
     if options.on_maxiter == "warn":

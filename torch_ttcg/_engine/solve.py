@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_ttcg._engine import checks, failures, strategy
 from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._folding import Folding
+from torch_ttcg._ops import cuda
 from torch_ttcg._ops.hooks import Apply
 from torch_ttcg._ops.iterate import External, Outcome, Stored, Systems, Term
 from torch_ttcg._ops.library import define, plain
@@ -79,7 +80,11 @@ def solve(
         trace = _per_system(trace.movedim((-2, -1), (0, 1)), folding).movedim((0, 1), (-2, -1))
     worst = outcome.worst
     if worst is None and options.check:
-        worst = int(report[0].max())
+        if cuda.capturing(x):  # a CUDA graph cannot raise
+            failed = report[0] >= int(failures.least_fatal(options))
+            x.masked_fill_(failed.unsqueeze(-2), torch.nan)
+        else:
+            worst = int(report[0].max())
     if worst is not None and worst >= Status.LOW_ACCURACY:
         info = make_info(report, residual, choice, options.vector, options.series)
         failures.announce(info, report[3], options, systems.maxiter)
