@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.utils import _pytree as pytree
 
@@ -19,6 +20,7 @@ _LEGACY_VMAP_LEVELS = 64
 
 is_legacy_batched = torch._C._functorch.is_legacy_batchedtensor
 transforms_active = torch._C._are_functorch_transforms_active
+beneath_transforms = temporarily_clear_interpreter_stack
 
 # A context in which an op runs its kernel, and not the rule that `differentiate_op` gave it.
 below_autograd = torch._C._AutoDispatchBelowAutograd
@@ -35,6 +37,13 @@ class VmapInfo(NamedTuple):
 def transformed() -> bool:
     """Whether a ``torch.func`` transform or a ``forward_ad`` level is active."""
     return transforms_active() or forward_ad._current_level >= 0
+
+
+def unwrap_indices(indices: Tensor) -> Tensor:
+    """Without the wrappers of ``grad`` and ``jvp``, which are void beneath their own levels."""
+    while not torch.compiler.is_compiling() and torch._C._functorch.is_gradtrackingtensor(indices):
+        indices = torch._C._functorch.get_unwrapped(indices)
+    return indices
 
 
 def with_autograd() -> Any:

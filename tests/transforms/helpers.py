@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_ttcg as ttcg
-from tests.systems import as_matrix_free, spd
+from tests.systems import KINDS, as_matrix_free, spd
 
 assert_close = functools.partial(torch.testing.assert_close, rtol=1e-8, atol=1e-9)
 
@@ -64,6 +64,8 @@ STORED = {"dense": lambda matrix: matrix, "csr": full_csr}
 each_stored_kind = pytest.mark.parametrize("kind", STORED.values(), ids=STORED)
 TRACEABLE = STORED | {"matrix_free": as_matrix_free}
 each_traceable_kind = pytest.mark.parametrize("kind", TRACEABLE.values(), ids=TRACEABLE)
+SPARSE = ["torch_coo", "torch_csr"]
+each_sparse_kind = pytest.mark.parametrize("kind", [KINDS[name] for name in SPARSE], ids=SPARSE)
 
 
 def loss(x):

@@ -15,8 +15,10 @@ from tests.transforms.helpers import (
     assert_close,
     each_field,
     each_order,
+    each_sparse_kind,
     each_traceable_kind,
     eliminate,
+    full_csr,
     inputs,
     loss,
     ours,
@@ -73,6 +75,43 @@ def test_transform(kind, order, dtype, transform):
 def test_jacobians(kind, order, transform):
     tensors = inputs()
     assert_close(transform(ours(kind, order), tensors), transform(reference(order), tensors))
+
+
+@each_sparse_kind
+@pytest.mark.parametrize("name", TRANSFORMS | REAL_TRANSFORMS)
+def test_a_sparse_tensor_is_a_constant_but_never_an_argument(kind, name):
+    transform, (A, _, b) = (TRANSFORMS | REAL_TRANSFORMS)[name], inputs()
+    sparse, tensors = kind(A), (b[0], b[1], b[1])
+    assert_close(
+        transform(lambda u, v, w: ttcg.solve(sparse, u * v + w, rtol=1e-13), tensors),
+        transform(lambda u, v, w: eliminate(A, u * v + w), tensors),
+    )
+    with pytest.raises(NotImplementedError, match=r"Use ttcg\.CSR"):
+        func.grad(scalar(ttcg.solve))(A.to_sparse(), b[0])
+
+
+@each_sparse_kind
+def test_a_sparse_tensor_is_not_traced(kind):
+    class Model(torch.nn.Module):
+        def forward(self, b):
+            return ttcg.solve(sparse, b)
+
+    sparse, b = kind(spd(3)), torch.ones(3, dtype=torch.float64)
+    for trace in (
+        lambda: func.linearize(Model(), b),
+        lambda: torch.export.export(Model(), (b,)),
+        lambda: ttcg.solve(sparse.to("meta"), b.to("meta")),
+    ):
+        with pytest.raises(NotImplementedError, match=r"Use ttcg\.CSR"):
+            trace()
+
+
+def test_a_pattern_made_inside_a_transform_can_go_in_params():
+    def total(A):
+        return loss(ttcg.solve(ttcg.MatrixFree(lambda v, M: M @ v, (3, 3), (full_csr(A),)), b))
+
+    A, _, (b, _) = inputs()
+    assert_close(func.hessian(total)(A), func.hessian(lambda A: loss(eliminate(A, b)))(A))
 
 
 @each_traceable_kind

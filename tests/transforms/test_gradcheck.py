@@ -5,11 +5,12 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import torch_ttcg as ttcg
-from tests.systems import KINDS, each_method, each_own_kind, laplacian
+from tests.systems import each_method, each_own_kind, laplacian
 from tests.transforms.helpers import (
     assert_close,
     each_field,
     each_order,
+    each_sparse_kind,
     each_traceable_kind,
     inputs,
     leaves,
@@ -18,8 +19,6 @@ from tests.transforms.helpers import (
     reference,
 )
 
-SPARSE = ["torch_coo", "torch_csr"]
-each_sparse_kind = pytest.mark.parametrize("kind", [KINDS[name] for name in SPARSE], ids=SPARSE)
 EVERY_FIRST = dict.fromkeys(
     ["check_forward_ad", "check_batched_grad", "check_batched_forward_grad"], True
 )

@@ -5,6 +5,7 @@ import io
 import pytest
 import torch
 from torch import func
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_ttcg as ttcg
 from tests.systems import KINDS, as_matrix_free, laplacian, spd
@@ -137,7 +138,7 @@ BREAKING = {
 @pytest.mark.parametrize("solve", BREAKING.values(), ids=BREAKING)
 def test_what_breaks_the_graph_stays_right(solve):
     graph = compiled(solve, fullgraph=False)
-    for tensors in (inputs(), inputs()):
+    for tensors in (inputs(), inputs(), inputs(n=4)):
         assert_agree(graph, reference(1), tensors)
 
 
@@ -235,6 +236,25 @@ def test_opcheck(name, requires_grad):
 
 def test_opcheck_seal():
     torch.library.opcheck(ops.seal, (torch.randn(3), [torch.randn(2)]))
+
+
+def test_opcheck_replay():
+    """Its shapes come from Python functions, so it has no fake kernel to check."""
+    A, _, b = inputs()
+    graph = make_fx(lambda A, b: ttcg.solve(as_matrix_free(A), b))(A, b[0])
+    calls = []
+
+    class Recorder(torch.fx.Interpreter):
+        def call_function(self, target, args, kwargs):
+            if target is ops.replay.default:
+                calls.append(args)
+            return super().call_function(target, args, kwargs)
+
+    Recorder(graph).run(*leaves([A, b[0]]))
+    (arguments,) = calls
+    torch.library.opcheck(
+        ops.replay, arguments, test_utils=("test_schema", "test_autograd_registration")
+    )
 
 
 @each_op

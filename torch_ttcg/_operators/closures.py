@@ -5,10 +5,15 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.utils import _pytree as pytree
 
-from torch_ttcg._function import Function, is_legacy_batched, transformed, transforms_active
+from torch_ttcg._function import (
+    Function,
+    beneath_transforms,
+    is_legacy_batched,
+    transformed,
+    transforms_active,
+)
 
 
 def pullback(
@@ -79,7 +84,7 @@ def refuse_captures(
         if not transforms_active():
             raise
         # NumPy cannot read a transform's tensors: run beneath them all, and see which turn up.
-        with temporarily_clear_interpreter_stack(), _Wrapped() as wrapped:
+        with beneath_transforms(), _Wrapped() as wrapped:
             result = function(*(torch.func.debug_unwrap(tensor) for tensor in constants))
         suspects = [result, *wrapped.found]
     for tensor in suspects:
@@ -141,6 +146,6 @@ def _refuse(name: str, reason: str) -> NoReturn:
     remedy = (
         "Use a preconditioner by name or from ttcg.precondition instead."
         if name == "preconditioner"
-        else "Pass it in the MatrixFree's params, or detach it if it is a constant."
+        else "Pass it in params, or detach it if it is a constant."
     )
     raise ValueError(f"the {name} has captured a tensor that {reason}. {remedy}")

@@ -11,6 +11,7 @@ from torch.utils import _pytree as pytree
 
 from torch_ttcg._extras import require
 from torch_ttcg._folding import Shape, mapped_first
+from torch_ttcg._function import unwrap_indices
 from torch_ttcg._operators.assembly import Assembly
 from torch_ttcg._operators.base import Coefficient, Gradients, Operator
 from torch_ttcg._operators.csr_functions import Outer, product, refuse_mapped_pattern
@@ -171,7 +172,8 @@ class _Pattern:
     """The part of a CSR that is not a leaf. Pytrees compare it to see if two structures match."""
 
     def __init__(self, matrix: CSR) -> None:
-        self.crow, self.col, self.columns = matrix.crow, matrix.col, matrix._columns
+        self.crow, self.col = unwrap_indices(matrix.crow), unwrap_indices(matrix.col)
+        self.columns = matrix._columns
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Pattern) or self.columns != other.columns:

@@ -9,12 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ttcg._function import beneath_transforms
 from torch_ttcg._operators.assembly import compress
 from torch_ttcg._operators.csr import CsrCoefficient
+from torch_ttcg._replay import is_recording
 
 
 @torch.compiler.disable
 def sparse_coefficient(matrix: Tensor) -> CsrCoefficient:
+    traced = torch.compiler.is_exporting() or is_recording() or matrix.is_meta
+    if traced or torch.func.debug_unwrap(matrix) is not matrix:
+        raise NotImplementedError(
+            "a sparse tensor cannot be traced, be a meta tensor, or be an argument of a torch.func "
+            "transform. Use ttcg.CSR(crow, col, values)."
+        )
+    with beneath_transforms():  # to which it is a constant
+        return _convert(matrix)
+
+
+def _convert(matrix: Tensor) -> CsrCoefficient:
     if matrix.layout not in (torch.sparse_coo, torch.sparse_csr) or matrix.dense_dim():
         raise TypeError(
             f"a sparse A must be a COO or CSR tensor with no dense axes; got {matrix.layout}. "
