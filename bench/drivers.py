@@ -1,0 +1,182 @@
+"""The optimisers beside SciPy's.
+
+Both sides get the same torch function and the same autograd derivatives, with one graph for each
+point, and stop at the same gradient. A product is one with the Hessian, or with J and then J^T.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torch_ttcg as ttcg
+from bench.harness import Contest
+from bench.problems import PROBLEMS, Problem, deblurring, extended_rosenbrock
+
+TOL = 1e-10
+MAXITER = 1000
+
+
+class Found(NamedTuple):
+    x: Tensor
+    evaluations: int
+    products: int
+
+
+Optimiser = Callable[[Problem], Found]
+
+
+class Graph:
+    """A torch function and its derivatives, on arrays. Nothing is computed twice at one point."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.function, self.point = function, np.empty(0)
+        self.evaluations = self.products = 0
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        if not np.array_equal(x, self.point):
+            self.point = x.copy()
+            self.x = torch.from_numpy(self.point).requires_grad_()
+            self.y, self.pulled = self.function(self.x), None
+            self.evaluations += 1
+        return self.y.detach().numpy()
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        self.value(x)
+        if self.pulled is None:
+            self.ones = torch.ones_like(self.y, requires_grad=self.y.ndim > 0)
+            (self.pulled,) = torch.autograd.grad(self.y, self.x, self.ones, create_graph=True)
+        return self.pulled.detach().numpy()
+
+    def hessian_times(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        sample = slice(None, None, 1 + len(x) // 1000)  # comparing all of x would slow SciPy down
+        if self.pulled is None or not np.array_equal(x[sample], self.point[sample]):
+            self.gradient(x)
+        self.products += 1
+        return _pull(self.pulled, self.x, v)
+
+    def jacobian(self, x: np.ndarray) -> Any:
+        """An array where that is cheap, which lets SciPy factorise it; otherwise an operator."""
+        from scipy.sparse.linalg import LinearOperator
+
+        self.gradient(x)
+        leaf, y, pulled, ones = self.x, self.y, self.pulled, self.ones
+        if len(x) <= 10:
+            self.products += len(x)
+            return np.stack([_pull(pulled, ones, v) for v in np.eye(len(x))], 1)
+
+        def transposed(v: np.ndarray) -> np.ndarray:
+            self.products += 1
+            return _pull(y, leaf, v)
+
+        times = functools.partial(_pull, pulled, ones)
+        return LinearOperator((len(y), len(x)), times, transposed, dtype=x.dtype)
+
+
+def _pull(output: Tensor, leaf: Tensor, v: np.ndarray) -> np.ndarray:
+    return torch.autograd.grad(output, leaf, torch.from_numpy(v.ravel()), True)[0].numpy()
+
+
+def scipy_minimize(method: str, problem: Problem) -> Found:
+    from scipy.optimize import minimize
+
+    graph = Graph(problem.objective)
+
+    def stop(intermediate_result: Any) -> None:
+        x = intermediate_result.x  # a rejected step leaves the graph elsewhere, and x as it was
+        if np.array_equal(x, graph.point) and np.abs(graph.gradient(x)).max() <= TOL:
+            raise StopIteration
+
+    result = minimize(
+        lambda x: graph.value(x).item(),
+        problem.start.numpy().copy(),
+        method=method,
+        jac=graph.gradient,
+        hessp=graph.hessian_times,
+        tol=1e-300,
+        callback=stop,
+        options={"maxiter": MAXITER},
+    )
+    return Found(torch.from_numpy(result.x), graph.evaluations, graph.products)
+
+
+def scipy_least_squares(problem: Problem) -> Found:
+    from scipy.optimize import least_squares
+
+    graph, limits = Graph(problem.residual), {"ftol": None, "xtol": 1e-15, "max_nfev": MAXITER}
+    result = least_squares(graph.value, problem.start.numpy(), graph.jacobian, gtol=TOL, **limits)
+    return Found(torch.from_numpy(result.x), graph.evaluations, graph.products)
+
+
+def our_minimize(problem: Problem) -> Found:
+    result = ttcg.minimize(problem.objective, problem.start, tol=TOL, on_failure="ignore")
+    return Found(result.x, int(result.evaluations), int(result.products))
+
+
+def our_least_squares(problem: Problem) -> Found:
+    result = ttcg.least_squares(problem.residual, problem.start, tol=TOL, on_failure="ignore")
+    return Found(result.x, int(result.evaluations), int(result.products))
+
+
+MINIMIZERS: dict[str, Optimiser] = {
+    "ours": our_minimize,
+    "SciPy Newton-CG": functools.partial(scipy_minimize, "Newton-CG"),
+    "SciPy trust-ncg": functools.partial(scipy_minimize, "trust-ncg"),
+}
+FITTERS: dict[str, Optimiser] = {
+    "ours": our_least_squares,
+    "SciPy least_squares": scipy_least_squares,
+}
+
+
+def _work(runs: Mapping[str, list[Found]]) -> str:
+    return "evaluations + products: " + ", ".join(
+        f"{name} {sum(f.evaluations for f in found)} + {sum(f.products for f in found)}"
+        for name, found in runs.items()
+    )
+
+
+def collection(optimisers: Mapping[str, Optimiser], small: bool) -> Contest:
+    """Times and counts are totals over the problems whose published minimum everyone reaches."""
+    problems = dict(list(PROBLEMS.items())[: 2 if small else None])
+    found = {who: {k: run(p) for k, p in problems.items()} for who, run in optimisers.items()}
+    missed = {
+        who: [k for k, p in problems.items() if not p.is_solved_by(found[who][k].x)]
+        for who in optimisers
+    }
+    common = [k for k in problems if not any(k in names for names in missed.values())]
+
+    def minima(run: Optimiser) -> list[Tensor]:
+        return [1 + problems[k].objective(run(problems[k]).x) for k in common]  # some are zero
+
+    note = f"{len(common)} of {len(problems)} problems; "
+    note += _work({who: [found[who][k] for k in common] for who in optimisers})
+    note += "".join(f"; {who} misses {', '.join(names)}" for who, names in missed.items() if names)
+    contenders = {who: functools.partial(minima, run) for who, run in optimisers.items()}
+    return Contest(contenders.pop("ours"), contenders, note=lambda: note)
+
+
+def large(
+    optimisers: Mapping[str, Optimiser], make: Callable[[int], Problem], size: int, small: bool
+) -> Contest:
+    problem, runs = make(12 if small else size), {}
+
+    def solution(who: str) -> Tensor:
+        runs[who] = [optimisers[who](problem)]
+        return runs[who][0].x
+
+    contenders = {who: functools.partial(solution, who) for who in optimisers}
+    return Contest(contenders.pop("ours"), contenders, 1e-5, lambda: _work(runs))
+
+
+CONTESTS = {
+    "minimize-mgh": functools.partial(collection, MINIMIZERS),
+    "minimize-rosenbrock": functools.partial(large, MINIMIZERS, extended_rosenbrock, 100_000),
+    "minimize-deblur": functools.partial(large, MINIMIZERS, deblurring, 317),
+    "squares-mgh": functools.partial(collection, FITTERS),
+    "squares-rosenbrock": functools.partial(large, FITTERS, extended_rosenbrock, 100_000),
+    "squares-deblur": functools.partial(large, FITTERS, deblurring, 317),
+}
