@@ -17,6 +17,7 @@ from bench.harness import Contest
 from bench.problems import PROBLEMS, Problem, deblurring, extended_rosenbrock
 
 TOL = 1e-10
+LARGE_TOL = 1e-8  # SciPy's Newton-CG gives up not far below this
 MAXITER = 1000
 
 
@@ -26,7 +27,7 @@ class Found(NamedTuple):
     products: int
 
 
-Optimiser = Callable[[Problem], Found]
+Optimiser = Callable[[Problem, float], Found]
 
 
 class Graph:
@@ -80,14 +81,14 @@ def _pull(output: Tensor, leaf: Tensor, v: np.ndarray) -> np.ndarray:
     return torch.autograd.grad(output, leaf, torch.from_numpy(v.ravel()), True)[0].numpy()
 
 
-def scipy_minimize(method: str, problem: Problem) -> Found:
+def scipy_minimize(method: str, problem: Problem, tol: float) -> Found:
     from scipy.optimize import minimize
 
     graph = Graph(problem.objective)
 
     def stop(intermediate_result: Any) -> None:
         x = intermediate_result.x  # a rejected step leaves the graph elsewhere, and x as it was
-        if np.array_equal(x, graph.point) and np.abs(graph.gradient(x)).max() <= TOL:
+        if np.array_equal(x, graph.point) and np.abs(graph.gradient(x)).max() <= tol:
             raise StopIteration
 
     result = minimize(
@@ -103,21 +104,21 @@ def scipy_minimize(method: str, problem: Problem) -> Found:
     return Found(torch.from_numpy(result.x), graph.evaluations, graph.products)
 
 
-def scipy_least_squares(problem: Problem) -> Found:
+def scipy_least_squares(problem: Problem, tol: float) -> Found:
     from scipy.optimize import least_squares
 
     graph, limits = Graph(problem.residual), {"ftol": None, "xtol": 1e-15, "max_nfev": MAXITER}
-    result = least_squares(graph.value, problem.start.numpy(), graph.jacobian, gtol=TOL, **limits)
+    result = least_squares(graph.value, problem.start.numpy(), graph.jacobian, gtol=tol, **limits)
     return Found(torch.from_numpy(result.x), graph.evaluations, graph.products)
 
 
-def our_minimize(problem: Problem) -> Found:
-    result = ttcg.minimize(problem.objective, problem.start, tol=TOL, on_failure="ignore")
+def our_minimize(problem: Problem, tol: float) -> Found:
+    result = ttcg.minimize(problem.objective, problem.start, tol=tol, on_failure="ignore")
     return Found(result.x, int(result.evaluations), int(result.products))
 
 
-def our_least_squares(problem: Problem) -> Found:
-    result = ttcg.least_squares(problem.residual, problem.start, tol=TOL, on_failure="ignore")
+def our_least_squares(problem: Problem, tol: float) -> Found:
+    result = ttcg.least_squares(problem.residual, problem.start, tol=tol, on_failure="ignore")
     return Found(result.x, int(result.evaluations), int(result.products))
 
 
@@ -142,7 +143,7 @@ def _work(runs: Mapping[str, list[Found]]) -> str:
 def collection(optimisers: Mapping[str, Optimiser], small: bool) -> Contest:
     """Times and counts are totals over the problems whose published minimum everyone reaches."""
     problems = dict(list(PROBLEMS.items())[: 2 if small else None])
-    found = {who: {k: run(p) for k, p in problems.items()} for who, run in optimisers.items()}
+    found = {who: {k: run(p, TOL) for k, p in problems.items()} for who, run in optimisers.items()}
     missed = {
         who: [k for k, p in problems.items() if not p.is_solved_by(found[who][k].x)]
         for who in optimisers
@@ -150,7 +151,7 @@ def collection(optimisers: Mapping[str, Optimiser], small: bool) -> Contest:
     common = [k for k in problems if not any(k in names for names in missed.values())]
 
     def minima(run: Optimiser) -> list[Tensor]:
-        return [1 + problems[k].objective(run(problems[k]).x) for k in common]  # some are zero
+        return [1 + problems[k].objective(run(problems[k], TOL).x) for k in common]  # some are zero
 
     note = f"{len(common)} of {len(problems)} problems; "
     note += _work({who: [found[who][k] for k in common] for who in optimisers})
@@ -165,7 +166,7 @@ def large(
     problem, runs = make(12 if small else size), {}
 
     def solution(who: str) -> Tensor:
-        runs[who] = [optimisers[who](problem)]
+        runs[who] = [optimisers[who](problem, LARGE_TOL)]
         return runs[who][0].x
 
     contenders = {who: functools.partial(solution, who) for who in optimisers}

@@ -26,7 +26,6 @@ def inner_solve(
     b: Tensor,
     rtol: float,
     *,
-    atol: float = 0.0,
     maxiter: int | None = None,
     preconditioner: Product | None = None,
 ) -> Solution:
@@ -35,7 +34,7 @@ def inner_solve(
 
     limit = 100 + 2 * len(b) if maxiter is None else maxiter
     rhs = b.contiguous().view(1, 1, -1)
-    systems = Systems([External((), multiply)], rhs, None, 0, rtol, atol, limit)
+    systems = Systems([External((), multiply)], rhs, None, 0, rtol, 0.0, limit)
     options = Options(preconditioner="callable" if preconditioner else "none")
     outcome = strategy.run(systems, options, Snapshot(), checked(preconditioner), {})[0]
     status, iterations = outcome.report[:2, 0].tolist()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._drivers.search.inner import Product, Solution, checked, inner_solve
-from torch_ttcg._drivers.search.points import Point, SquaresPoint, dot, norm
+from torch_ttcg._drivers.search.points import Point, RootPoint, SquaresPoint, dot, largest, norm
 from torch_ttcg._drivers.search.wolfe import Evaluate, strong_wolfe
 from torch_ttcg._status import Status
 
@@ -31,19 +31,20 @@ class Method(abc.ABC):
     def step(self, point: Point, tol: float) -> Point | None:
         """A better point, if one can be found."""
 
-    def _solve_model(self, product: Product, point: Point, atol: float) -> Solution:
+    def _solve_model(self, product: Product, point: Point, tol: float) -> Solution:
         """The step, to an rtol that falls with the gradient, for superlinear convergence.
 
         A step costs several products besides CG's, so solves that come cheap are made tighter.
+        None goes much further than ``tol`` asks of the gradient.
         """
         size, tightest = norm(point.gradient), point.epsilon**0.75
         self.steepest = max(self.steepest, size)
         rtol = min(self.loosest, math.sqrt(size / self.steepest)) if size else 0.0
+        enough = min(_LOOSEST, tol / 2 / largest(point.gradient)) if size else 0.0
         solution = inner_solve(
             shifted(product, self.damping),
             -point.gradient,
-            max(rtol, tightest),
-            atol=atol,
+            max(rtol, tightest, enough),
             maxiter=self.inner_maxiter,
             preconditioner=self.preconditioner,
         )
@@ -67,7 +68,7 @@ class NewtonCG(Method):
     stride = 1.0  # the length of the last step
 
     def step(self, point: Point, tol: float) -> Point | None:
-        newton = self._solve_model(point.hessian, point, tol / 2)
+        newton = self._solve_model(point.hessian, point, tol)
         # Where the model has no minimum, the step has no natural length: search more closely.
         flatness = 0.9 if newton.status <= Status.MAXITER else 0.25
         trial = strong_wolfe(self.evaluate, point, newton.x, self.first_trial, flatness)
@@ -135,7 +136,7 @@ class LevenbergMarquardt(Method):
         assert isinstance(point, SquaresPoint)
         growth = 1.0
         while math.isfinite(self.damping):
-            step = self._propose(point)
+            step = self._propose(point, 0.0 if isinstance(point, RootPoint) else tol)
             slope, square = dot(point.gradient, step), dot(step, step)
             x = point.x + step
             if not (-math.inf < slope < 0 < square) or torch.equal(x, point.x):
@@ -157,9 +158,9 @@ class LevenbergMarquardt(Method):
         self.damping = 0.0
         return None
 
-    def _propose(self, point: SquaresPoint) -> Tensor:
+    def _propose(self, point: SquaresPoint, tol: float) -> Tensor:
         for product in [point.hessian] * (self._slow_steps >= 2) + [point.gauss_newton]:
-            solution = self._solve_model(product, point, 0.0)
+            solution = self._solve_model(product, point, tol)
             if solution.status <= Status.MAXITER:
                 break
         return solution.x

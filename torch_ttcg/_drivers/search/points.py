@@ -90,6 +90,8 @@ class Point:
         return flat[0] if len(flat) == 1 else torch.cat(flat)
 
     def _split(self, v: Tensor) -> list[Tensor]:
+        if len(self._inputs) == 1:
+            return [v.view_as(self._inputs[0])]
         parts = v.split([tensor.numel() for tensor in self._inputs])
         return [part.view_as(tensor) for part, tensor in zip(parts, self._inputs, strict=True)]
 
