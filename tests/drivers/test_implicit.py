@@ -95,7 +95,12 @@ def test_gradcheck_with_a_matrix_parameter():
     J = torch.tensor([[1.0, 2.0], [-3.0, 0.5]], dtype=torch.float64, requires_grad=True)
     inputs = (J, START.clone().requires_grad_())
     assert torch.autograd.gradcheck(solution, inputs, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(solution, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(solution, inputs, check_fwd_over_rev=True, fast_mode=True)
+
+
+def test_torch_s_older_vmap():
+    jacobian = torch.autograd.functional.jacobian(lambda p: by_minimize(p).x, P, vectorize=True)
+    assert_close(jacobian, series(CASES["minimize"][1], 1)[1])
 
 
 def test_vmap():
@@ -129,3 +134,33 @@ def test_a_minimum_that_is_not_isolated_has_no_derivative():
     x = ttcg.minimize(lambda x, p: (x.sum() - p) ** 2, START, (p,)).x
     with pytest.raises(ttcg.ConvergenceError, match="isolated"):
         x[0].backward()
+
+
+def scaling(scale, p):
+    return ttcg.MatrixFree(lambda v, p: (scale() + p) * v, (2, 2), (p,))
+
+
+CAPTURING = {
+    "minimize": lambda c, p: ttcg.minimize(lambda x, p: (x - c() * p).cosh().sum(), START, (p,)).x,
+    "least_squares": lambda c, p: ttcg.least_squares(lambda x, p: x - c() * p, START, (p,)).x,
+    "root": lambda c, p: ttcg.root(lambda x, p: x - c() * p, START, (p,)).x,
+    "lstsq": lambda c, p: ttcg.lstsq(scaling(c, p), START),
+    "logdet": lambda c, p: ttcg.logdet(scaling(c, p)),
+    "logdet_series": lambda c, p: ttcg.logdet(scaling(c, ttcg.Taylor([p, 1.0]))).coeffs[1],
+    "hessian": lambda c, p: ttcg.solve(
+        ttcg.hessian_operator(lambda x: c() * x.exp().sum(), START + p), START
+    ),
+}
+
+
+@pytest.mark.parametrize("function", CAPTURING.values(), ids=CAPTURING)
+def test_a_closure_that_changes_before_backward_is_refused(function):
+    # At p = 0 the solution stays a solution, and only its derivative changes.
+    scale, p = 2.0, torch.zeros((), dtype=torch.float64, requires_grad=True)
+    y = function(lambda: scale, p).sum()
+    assert torch.autograd.grad(y, p, retain_graph=True)[0] != 0
+    value, pull = torch.func.vjp(lambda p: function(lambda: scale, p), p.detach())
+    scale = 3.0
+    for backward in (y.backward, lambda: pull(torch.ones_like(value))):
+        with pytest.raises(RuntimeError, match="has changed"):
+            backward()

@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.autograd import forward_ad
 from torch.func import functional_call, grad, jacfwd, jacrev
 from torch.testing import assert_close
 
@@ -136,6 +137,9 @@ def test_curvature_of_a_network(gauss_newton):
     assert_close(ttcg.solve(operator(w), columns), torch.linalg.solve(matrix(w), columns))
     expected = grad(lambda w: b @ torch.linalg.solve(matrix(w), b))(w)
     assert_close(grad(lambda w: b @ ttcg.solve(operator(w), b))(w), expected)
+    with forward_ad.dual_level():
+        dual = b @ ttcg.solve(operator(forward_ad.make_dual(w, b)), b)
+        assert_close(forward_ad.unpack_dual(dual).tangent, expected @ b)
     (b @ ttcg.solve(operator(w.requires_grad_()), b)).backward()
     assert_close(w.grad, expected)
 

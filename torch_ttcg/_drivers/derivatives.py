@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_ttcg._drivers.trees import arrays_in, as_series, order_in
 from torch_ttcg._engine.solve import KEPT
-from torch_ttcg._function import transformed
+from torch_ttcg._function import transformed, transforms_active
 from torch_ttcg._operators.closures import pullback
 from torch_ttcg._taylor import Taylor
 
@@ -23,7 +23,7 @@ def vjp(function: Map, v: Any, x: Any, *rest: Any) -> Any:
     Its adjoint is the convolution with J(t)^T on the reversed order axis.
     """
     order = order_in((v, x, rest))
-    with torch.set_grad_enabled(transformed() or _is_recorded(function, v, x, rest)):
+    with torch.set_grad_enabled(transforms_active() or _is_recorded(function, v, x, rest)):
         if order is None:
             return pullback(lambda point: [function(point, *rest)], [x], [v])[0]
 
@@ -74,14 +74,16 @@ class Linearization:
     """A function's graph at one point, so that a product is one pass through it."""
 
     def __init__(self, function: Map, x: Tensor, *rest: Tensor) -> None:
-        self._arguments = (x, *rest)
+        self._arguments, self._pass = (x, *rest), torch._C._current_graph_task_id()
         with torch.inference_mode(False), torch.enable_grad():
             self._x = as_constant(x).requires_grad_()
             self._output = function(self._x, *map(as_constant, rest))
         self.value = self._output.detach()
 
     def is_at(self, *arguments: Tensor) -> bool:
-        return all(a is b for a, b in zip(arguments, self._arguments, strict=True))
+        """Never in a later backward pass, which must notice if the function has changed."""
+        same = all(a is b for a, b in zip(arguments, self._arguments, strict=True))
+        return same and self._pass == torch._C._current_graph_task_id()
 
     def transposed(self, v: Tensor) -> Tensor:
         return backpropagate([self._output], [self._x], [v])[0]

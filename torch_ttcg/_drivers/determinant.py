@@ -142,6 +142,7 @@ class _Job:
     preconditioner: Any
     options: Options
     snapshot: Snapshot = dataclasses.field(default_factory=Snapshot)
+    fingerprints: list[Tensor | None] = dataclasses.field(default_factory=list)
 
     def run(self, matrix: Coefficient) -> tuple[Tensor, ...]:
         """The samples; z, w and x; and the statistics of the solves."""
@@ -150,6 +151,7 @@ class _Job:
         if built is not None:
             self.options = self.options._replace(preconditioner=built._name)
             self.snapshot = Snapshot(built._diagonal, list(built._built))
+        self.fingerprints[:] = [matrix.fingerprint(z)]
         steps = self.options.maxiter
         if steps is None:
             systems = max(1, math.prod(matrix.shape[:-2]) * self.probes)
@@ -168,10 +170,12 @@ class _Job:
         samples = weights if built is None else weights + built.logdet().unsqueeze(-1)
         return samples.to(z.dtype.to_real()), z, w, result.x[0], *result[1:4]
 
-    def solve(self, A: list[Coefficient], z: Tensor, x: Tensor) -> Tensor:
+    def solve(self, A: list[Coefficient], z: Tensor, x: Tensor, stage: str = "solve") -> Tensor:
         """The series of A^-1 z, differentiable. It starts from x, which is its constant term."""
-        options = self.options._replace(order=len(A) - 1, check=True)
-        return solve_series(A, z[None], x[None], self.snapshot, Settings(options))[0]
+        options = self.options._replace(order=len(A) - 1, check=True, stage=stage)
+        # The solve's own guard then compares a matvec with what it was in the estimate.
+        settings = Settings(options, fingerprints=self.fingerprints if stage == "adjoint" else None)
+        return solve_series(A, z[None], x[None], self.snapshot, settings)[0]
 
     def _build(self, matrix: Coefficient) -> Built | None:
         given = self.preconditioner
@@ -272,7 +276,7 @@ class _Samples(Function):
             return (None,) * len(ctx.needs_input_grad)
         matrix = ctx.job.form.with_tensors(tensors)
         with full_precision(z.device):
-            x = ctx.job.solve([matrix], z, x)[0]
+            x = ctx.job.solve([matrix], z, x, "adjoint")[0]
             return None, *matrix.gradients(ctx.needs_input_grad[1:], w * grad.unsqueeze(-2), x)
 
     @staticmethod

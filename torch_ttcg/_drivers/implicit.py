@@ -19,6 +19,7 @@ from torch_ttcg._drivers.trees import as_series, constant_term
 from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule
 from torch_ttcg._operators.closures import pullback, pushforward
 from torch_ttcg._operators.matrix_free import MatrixFree
+from torch_ttcg._operators.probes import vectors
 from torch_ttcg._solve import solve
 from torch_ttcg._status import ConvergenceError
 from torch_ttcg._taylor import Taylor
@@ -61,6 +62,26 @@ class Equation:
 
         return function
 
+    def fingerprint(self, point: Sequence[Tensor], chosen: Sequence[int]) -> list[Tensor]:
+        """The Jacobians in x and in the chosen entries of ``point``, applied to fixed noise."""
+        point, chosen = [entry.detach() for entry in point], [0, *chosen]
+        function, noise = self.restricted(point, chosen), vectors(point[0].shape, point[0])[0]
+        with torch.no_grad(), full_precision(noise.device):
+            found = pullback(lambda *args: [function(*args)], [point[i] for i in chosen], [noise])
+        return [part.detach() for part in found if part.layout == torch.strided and part.numel()]
+
+
+def _refuse_change(before: Sequence[Tensor], now: Sequence[Tensor]) -> None:
+    """Backward calls the function again, and autograd cannot see a change in what it captured."""
+    for old, new in zip(before, now, strict=True):
+        allowed = torch.finfo(old.dtype).eps ** 0.5 * old.abs().max()
+        if torch.func.debug_unwrap((new - old).abs().max() > allowed).any():
+            raise RuntimeError(
+                "the function gives other results in the backward pass than it did in the search: "
+                "something that it has captured, such as a loop's variable, has changed. Pass that "
+                "in params."
+            )
+
 
 def path(equation: Equation, x: Tensor, arrays: Sequence[Any], order: int) -> Taylor:
     """The series of the solution, from its constant term."""
@@ -88,6 +109,9 @@ class Solution(Function):
         ctx.others = (None,) * (len(output) - 1)
         ctx.mark_non_differentiable(*output[1:])
         save(ctx, output[0], *tensors)
+        ctx.chosen = [i for i, needed in enumerate(ctx.needs_input_grad[3:], 1) if needed]
+        if ctx.chosen:
+            ctx.fingerprint = ctx.equation.fingerprint((output[0], *tensors), ctx.chosen)
 
     @staticmethod
     @tangent_rule
@@ -102,10 +126,10 @@ class Solution(Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-        point, needs = ctx.saved_tensors, ctx.needs_input_grad
-        chosen = [i for i, needed in enumerate(needs[3:], 1) if needed]
+        point, chosen = ctx.saved_tensors, ctx.chosen
         if grad is None or not chosen:
-            return (None,) * len(needs)
+            return (None,) * len(ctx.needs_input_grad)
+        _refuse_change(ctx.fingerprint, ctx.equation.fingerprint(point, chosen))
         function = ctx.equation.restricted(point, chosen)
         with full_precision(grad.device):
             y = ctx.equation.divide(-grad, point, transposed=True)
