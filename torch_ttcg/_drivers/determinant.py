@@ -107,14 +107,14 @@ def _estimate(
             for matrix in (first, *higher):
                 if isinstance(matrix, FunctionCoefficient):
                     matrix.refuse_captures(like, "matvec")
-        samples, z, w, x, *statistics = _Samples.call(job, *first.tensors)
+        samples, z, w, x, report, residual, choice = _Samples.call(job, *first.tensors)
         if order is not None:
             samples = Taylor([samples, *_higher_samples(job, [first, *higher], z, w, x)])
     values = (samples if order is None else samples.coeffs).detach()
     spread = (values - values.mean(-1, keepdim=True)).square().sum(-1)
     stderr = (spread / (probes * (probes - 1))).sqrt()
-    info = LogdetInfo(*vars(make_info(*statistics, False, False)).values(), samples, stderr)
-    return samples.mean(-1), info
+    solves = make_info(report, residual, choice, False, False)
+    return samples.mean(-1), LogdetInfo(**vars(solves), samples=samples, stderr=stderr)
 
 
 def _check(matrix: Coefficient, probes: Any, like: Tensor | None) -> Tensor:
