@@ -14,7 +14,7 @@ from torch_ttcg._engine import checks, failures, strategy
 from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._folding import Folding
 from torch_ttcg._ops import cuda
-from torch_ttcg._ops.hooks import Apply
+from torch_ttcg._ops.hooks import Apply, Communicator
 from torch_ttcg._ops.iterate import External, Outcome, Stored, Systems, Term
 from torch_ttcg._ops.library import define, plain
 from torch_ttcg._status import METHODS, PRECONDITIONERS, Status, make_info
@@ -48,9 +48,8 @@ def solve(
     batch = checks.matrix_batch(terms, b, x0, snapshot, options.order)
     shape, first = b.shape, terms[0]
     folding = Folding(batch, shape[1:-2], shape[-1])
-    n = shape[-2]
-    if isinstance(first, External) and first.communicator:
-        n = first.communicator.global_n
+    communicator = first.communicator if isinstance(first, External) else None
+    n = communicator.global_n if communicator else shape[-2]
     single = b.dtype in (torch.float32, torch.complex64)
     systems = Systems(
         terms[: options.order + 1],
@@ -67,10 +66,10 @@ def solve(
     outcome, method, name = strategy.run(
         systems, options, snapshot, preconditioner, {} if kept is None else kept
     )
-    if options.stage != "solve" and not (isinstance(first, External) and first.communicator):
-        outcome = _excuse_zero_columns(outcome, systems.b)
+    if options.stage != "solve":
+        outcome = _excuse_zero_columns(outcome, systems.b, communicator)
     if options.largest is not None:
-        outcome = _mark_overflow(outcome, options.largest)
+        outcome = _mark_overflow(outcome, options.largest, communicator)
 
     x = folding.unfold(outcome.x.mT).contiguous()
     report, residual = _per_system(outcome.report, folding), _per_system(outcome.residual, folding)
@@ -111,18 +110,27 @@ def _unfolding(observer: Observer, folding: Folding) -> Observer:
     return observe
 
 
-def _excuse_zero_columns(outcome: Outcome, b: Tensor) -> Outcome:
+def _in_any_row(flags: Tensor, communicator: Communicator | None) -> Tensor:
+    found = flags.any(-1)
+    if communicator is None:
+        return found
+    counts = found.to("cpu", torch.float64).flatten()
+    communicator.reduce(counts)
+    return (counts > 0).reshape(found.shape).to(found.device)
+
+
+def _excuse_zero_columns(outcome: Outcome, b: Tensor, communicator: Communicator | None) -> Outcome:
     """A system that failed in ``solve_ex``, and that the loss leaves out, has a zero derivative."""
     if outcome.worst is not None and outcome.worst < Status.MAXITER:
         return outcome
-    excused = (b == 0).all(-1).all(0) & (outcome.report[0] != Status.BAD_INDEX)
+    excused = ~_in_any_row(b != 0, communicator).any(0) & (outcome.report[0] != Status.BAD_INDEX)
     outcome.x.masked_fill_(excused.unsqueeze(-1), 0)
     outcome.report[0].masked_fill_(excused, Status.CONVERGED)
     return outcome._replace(worst=None)
 
 
-def _mark_overflow(outcome: Outcome, largest: float) -> Outcome:
-    overflows = (outcome.x.abs() > largest).any(-1)
+def _mark_overflow(outcome: Outcome, largest: float, communicator: Communicator | None) -> Outcome:
+    overflows = _in_any_row(outcome.x.abs() > largest, communicator)
     found, orders = overflows.max(0)
     outcome.report[0].masked_fill_(found, Status.NON_FINITE)
     outcome.report[3].copy_(torch.where(found, orders, outcome.report[3]))

@@ -28,6 +28,7 @@ class Coefficient(abc.ABC):
 
     tensors: tuple[Tensor, ...]
     adjoint = False
+    is_sharded = False  # whether other processes hold the other rows
 
     @property
     @abc.abstractmethod
@@ -68,6 +69,10 @@ class Coefficient(abc.ABC):
     def fingerprint(self, like: Tensor) -> Tensor | None:
         """A product with fixed noise, if the matrix may depend on more than its tensors."""
         return None
+
+    def own_block(self) -> Coefficient:
+        """The rows and columns that this process holds, which a preconditioner is built from."""
+        return self
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Coefficient:
         other = self._copy()
@@ -153,6 +158,11 @@ class Operator(abc.ABC):
     def _order(self) -> int | None:
         """That of the Taylor it holds, if it holds one."""
 
+    @property
+    def _own_shape(self) -> Shape:
+        """The shape that this process's vectors must fit."""
+        return self.shape
+
     @abc.abstractmethod
     def _coefficients(self, order: int) -> list[Coefficient]:
         """Those up to ``order`` that may be non-zero."""
@@ -169,10 +179,11 @@ class Operator(abc.ABC):
         """The product with ``(n,)``, ``(*batch, n)`` or ``(*batch, n, k)``, as b is in a solve."""
         if not isinstance(x, Tensor | Taylor):
             raise TypeError(f"x must be a tensor or a Taylor; got {type(x).__name__}")
-        vector = is_vector(self.shape, x.shape)
-        if not x.ndim or x.shape[-1 if vector else -2] != self.shape[-1]:
+        shape = self._own_shape
+        vector = is_vector(shape, x.shape)
+        if not x.ndim or x.shape[-1 if vector else -2] != shape[-1]:
             raise ValueError(
-                f"cannot multiply an operator of shape {tuple(self.shape)} by x of shape "
+                f"cannot multiply an operator of shape {tuple(shape)} by x of shape "
                 f"{tuple(x.shape)}: expected (n,), (*batch, n) or (*batch, n, k)"
             )
         order = common_order([self._order, x.order if isinstance(x, Taylor) else None])
