@@ -111,6 +111,11 @@ def test_vmap():
     assert_close(vmap(grad(lambda p: by_minimize(p).x[0]))(p), 1 / p)
 
 
+def test_a_search_inside_a_search():
+    outer = ttcg.minimize(lambda p: (by_minimize(p).x[0] - 1) ** 2, P)
+    assert_close(outer.x.item(), math.e)
+
+
 def test_start_is_not_differentiated():
     assert not ttcg.minimize(lambda x: x @ x, START.clone().requires_grad_()).x.requires_grad
 

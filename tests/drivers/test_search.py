@@ -148,6 +148,7 @@ def test_progress_bar(capsys, monkeypatch):
         (ttcg.minimize, lambda x: x.log().sum(), {}, Termination.NON_FINITE, "finite"),
         (ttcg.least_squares, lambda x: x * math.inf, {}, Termination.NON_FINITE, "finite"),
         (ttcg.root, lambda x: x * x + 1, {}, Termination.STALLED, "no solution nearby"),
+        (ttcg.least_squares, lambda x: 1e-170 * x, {}, Termination.STALLED, "badly scaled"),
     ],
 )
 def test_failure_is_never_silent(driver, function, options, status, message):
@@ -207,6 +208,8 @@ def test_bad_arguments(changes, error, message):
         ttcg.minimize(**{"f": ROSENBROCK.objective, "x0": ROSENBROCK.start} | changes)
 
 
-def test_root_needs_a_square_system():
+def test_bad_arguments_of_root():
+    with pytest.raises(TypeError, match="unknown option 'rtol'"):
+        ttcg.root(torch.sin, vector(1), rtol=1e-3)
     with pytest.raises(ValueError, match="use least_squares"):
         ttcg.root(lambda x: x[:1], vector(1, 2))

@@ -67,7 +67,7 @@ def least_squares(
     a pytree. The other arguments are ``minimize``'s, but for ``method``.
     """
     method = methods.LevenbergMarquardt
-    return Run("least_squares", SquaresPoint, method, residual, Settings(**options))(x0, params)
+    return Run("least_squares", SquaresPoint, method, residual, Settings.of(options))(x0, params)
 
 
 @torch.compiler.disable
@@ -77,4 +77,4 @@ def root(f: Callable[..., Any], x0: Any, params: Sequence[Any] = (), **options: 
     The other arguments are ``least_squares``'s. ``tol`` bounds the largest entry of f itself, so a
     minimum of its norm that is no root is a failure. A preconditioner is for J^T J.
     """
-    return Run("root", RootPoint, methods.LevenbergMarquardt, f, Settings(**options))(x0, params)
+    return Run("root", RootPoint, methods.LevenbergMarquardt, f, Settings.of(options))(x0, params)

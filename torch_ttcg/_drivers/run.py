@@ -37,7 +37,7 @@ _CAUSES = {
     Termination.STALLED: (
         "stalled after {iterations} steps with a {defect} of {error:.1e}: no step makes progress. "
         "There may be no solution nearby, or the function is not smooth there, or it is too "
-        "ill-conditioned for its dtype. Try another x0, double precision or a looser tol."
+        "badly scaled for its dtype. Try another x0, double precision or a looser tol."
     ),
 }
 _DERIVATIVE_OPTIONS = ("rtol", "maxiter", "preconditioner", "method", "on_maxiter")
@@ -52,6 +52,13 @@ class Settings:
     progress: bool = False
     on_failure: str = "raise"
     derivative_options: Mapping[str, Any] | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        known = [field.name for field in dataclasses.fields(cls)]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(f"unknown option {unknown[0]!r}; expected one of {', '.join(known)}")
+        return cls(**options)
 
     def __post_init__(self) -> None:
         tol, maxiter = self.tol, self.maxiter

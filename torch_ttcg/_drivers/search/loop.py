@@ -28,6 +28,8 @@ def search(
     """``observe`` sees each new point, and returns whether to stop."""
     if not point.is_finite:
         return point, Termination.NON_FINITE
+    if tol is None and point.underflows:
+        return point, Termination.STALLED
     tol = default_tol(point) if tol is None else tol
     maxiter = method.maxiter if maxiter is None else maxiter
     probes = method.leaves_saddles and len(point.x) > 0 and not isinstance(point, RootPoint)

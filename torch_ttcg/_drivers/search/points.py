@@ -64,6 +64,11 @@ class Point:
     def is_finite(self) -> bool:
         return math.isfinite(self.value) and math.isfinite(largest(self.gradient))
 
+    @property
+    def underflows(self) -> bool:
+        """Whether the gradient may be zero only for want of range."""
+        return False
+
     def hessian(self, v: Tensor) -> Tensor:
         self._counts.products += 1
         return self._joined(backpropagate(self._gradients, self._inputs, self._split(v)))
@@ -103,6 +108,11 @@ class SquaresPoint(Point):
     def value(self) -> float:
         residual = self._output.detach()
         return dot(residual, residual) / 2
+
+    @property
+    def underflows(self) -> bool:
+        tiny = torch.finfo(self.x.dtype).tiny
+        return not self.error and 0 < largest(self._output.detach()) < math.sqrt(tiny)
 
     def jacobian(self, v: Tensor) -> Tensor:
         return backpropagate(self._gradients, [self._cotangent], [v])[0]
