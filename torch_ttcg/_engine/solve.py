@@ -23,7 +23,7 @@ from torch_ttcg._status import METHODS, PRECONDITIONERS, Status, make_info
 Observer = Callable[[int, Tensor, Tensor], int]
 
 # An op takes no Python objects, so this carries the set-up that one call's solves share.
-KEPT: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("kept", default=None)
+KEPT: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("kept", default=None)
 
 
 class Result(NamedTuple):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_ttcg._engine.precondition import lowrank, multigrid, nystrom
 from torch_ttcg._engine.precondition.base import Inverse
+from torch_ttcg._ops import cuda
 from torch_ttcg._ops.iterate import External, Prepared, Stored, Systems
 from torch_ttcg._ops.sparse import csr_product
 
@@ -33,7 +34,7 @@ class Ready:
 
 
 def runs_compiled(b: Tensor) -> bool:
-    return b.is_cpu
+    return not cuda.serves(b)
 
 
 def load(name: str, tensors: Sequence[Tensor]) -> Inverse:

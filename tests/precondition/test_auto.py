@@ -1,0 +1,178 @@
+"""What "auto" chooses, and that a choice can cost time but never an answer."""
+
+import pytest
+import scipy.sparse
+import torch
+
+import torch_ttcg as ttcg
+from tests.precondition.problems import chain, grid, kernel, residual, rows_of, with_values
+from tests.systems import as_matrix_free, relative_error, spd, threads
+from torch_ttcg._engine.precondition import lowrank, multigrid, prepare
+
+pytest.importorskip("pyamg")
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with threads(1):  # the choice takes account of their number
+        yield
+
+
+def long_chain(n=20_000):
+    return ttcg.CSR.from_scipy(chain(n) + 1e-6 * scipy.sparse.eye_array(n)), torch.randn(n).double()
+
+
+def shifted(A, shift):
+    return with_values(A, A.values + shift * (rows_of(A) == A.col))
+
+
+def choice(A, b, order=0, **options):
+    X, info = ttcg.taylor_solve_ex([A, A], [b], order, **options)
+    assert info.converged.all()
+    vector = b.shape == A.shape[:-1] and b.ndim > 1
+    x, b = (v.unsqueeze(-1) if vector else v for v in (X.coeffs[0], b))
+    assert (A @ x - b).norm() < 1e-9 * b.norm()
+    return info.method, info.preconditioner
+
+
+@pytest.mark.parametrize("order", [0, 3])
+def test_the_same_pattern_gets_multigrid_only_if_it_is_hard(order):
+    A, b = long_chain()
+    assert choice(A, b, order) == ("sequential", "amg")
+    assert choice(shifted(A, 0.01), b, order) == ("sequential", "jacobi")
+
+
+def test_more_solves_repay_the_set_up_sooner():
+    A, b = grid(90, 90)
+    assert choice(A, b)[1] == "jacobi"
+    assert choice(A, b, order=16)[1] == "amg"
+
+
+def test_an_easy_first_order_hides_nothing():
+    A, b = long_chain()
+    info = ttcg.taylor_solve_ex(A, [0 * b, b], 2)[1]
+    assert info.preconditioner == "amg"
+    assert info.iterations < 40
+
+
+def test_an_easy_first_matrix_hides_nothing():
+    A, b = long_chain()
+    batch = with_values(A, torch.stack([shifted(A, 1.0).values, A.values]))
+    x, info = ttcg.solve_ex(batch, b)
+    assert info.preconditioner == "amg"
+    assert info.iterations[0] < 30 < info.iterations[1] < 5000
+    assert residual(A, x[1], b) <= 1e-10
+
+
+def test_a_small_system_changes_over_once_it_has_run_long():
+    A, b = long_chain(1500)
+    assert choice(A, b, order=4)[1] == "amg"
+    assert choice(shifted(A, 0.1), b, order=4)[1] == "jacobi"
+
+
+def test_dense_matrices_by_their_spectra():
+    b = torch.randn(1400).double()
+    assert choice(kernel(1400), b) == ("recycle", "lowrank")
+    assert choice(kernel(600), b[:600]) == ("recycle", "jacobi")
+    assert choice(spd(400, condition=10.0), b[:400], 2) == ("sequential", "jacobi")
+    assert choice(spd(400, condition=1e6), b[:400], 2, rtol=1e-10) == ("recycle", "jacobi")
+    noise = torch.randn(1400, 1400).double() / 200
+    assert choice(torch.eye(1400) + noise + noise.T, b) == ("sequential", "jacobi")
+    assert choice(torch.from_numpy(chain(1400).toarray()), b) == ("sequential", "amg")
+
+
+def test_what_the_user_names_is_kept():
+    A, b = long_chain(3000)
+    assert choice(A, b, 4, preconditioner="jacobi") == ("sequential", "jacobi")
+    assert choice(A, b, 4, method="recycle") == ("recycle", "amg")
+    assert choice(spd(600), b[:600], method="ttcg", preconditioner=None) == ("ttcg", None)
+    assert choice(as_matrix_free(spd(100)), b[:100]) == ("recycle", None)
+
+
+@pytest.mark.parametrize("maxiter", [1, 7, 300])
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_fixed_budget_holds_for_all_attempts_together(maxiter, order):
+    A, b = long_chain()
+    options = {"maxiter": maxiter, "on_maxiter": "ignore", "rtol": 1e-30}
+    info = ttcg.taylor_solve_ex([A, A], [b], order, **options)[1]
+    assert 0 < info.iterations <= maxiter * (order + 1)
+
+
+def test_a_callback_sees_every_iteration_once():
+    A, b = long_chain()
+    seen = []
+    info = ttcg.solve_ex(A, b, callback=lambda state: seen.append(state))[1]
+    assert info.preconditioner == "amg"
+    assert len(seen) == info.iterations
+
+
+def test_a_start_at_the_solution_takes_no_iteration():
+    A, b = long_chain()
+    assert ttcg.solve_ex(A, b, x0=ttcg.solve(A, b))[1].iterations == 0
+
+
+@pytest.mark.parametrize("preconditioner", ["auto", "amg"])
+def test_derivatives_keep_the_set_up(preconditioner, monkeypatch):
+    builds, build = [], prepare.build
+    monkeypatch.setattr(prepare, "build", lambda *given: builds.append(1) or build(*given))
+    A, b = long_chain()
+    x = ttcg.solve(A, b.requires_grad_(), preconditioner=preconditioner)
+    (gradient,) = torch.autograd.grad(x, b, b.detach())
+    assert len(builds) == 1
+    assert relative_error(gradient, x) < 1e-8
+
+
+def test_a_cycle_that_is_not_positive_definite_costs_no_answer(monkeypatch):
+    monkeypatch.setattr(multigrid, "_SMOOTHER", (1.0, 30.0))
+    A, b = long_chain(3000)
+    assert not ttcg.solve_ex(A, b, preconditioner="amg")[1].converged
+    assert choice(A, b, 4) == ("sequential", "jacobi")
+
+
+def test_a_low_rank_inverse_that_is_not_finite_costs_no_answer(monkeypatch):
+    def spoilt(approximation, invert=lowrank.invert):
+        inverse, logdet = invert(approximation)
+        inverse.basis.fill_(torch.nan)
+        return inverse, logdet
+
+    monkeypatch.setattr(lowrank, "invert", spoilt)
+    assert choice(kernel(1400), torch.randn(1400).double()) == ("recycle", "jacobi")
+
+
+@pytest.mark.parametrize("error", [MemoryError, ImportError])
+def test_a_set_up_that_fails_costs_no_answer(error, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(prepare, "build", fail)
+    assert choice(*long_chain(3000), 4) == ("sequential", "jacobi")
+
+
+def test_one_bad_system_leaves_the_others_to_the_better_preconditioner():
+    A, b = long_chain()
+    b = torch.stack([b, b * torch.nan], 1)
+    X, info = ttcg.taylor_solve_ex(A, [b], 1, maxiter=1000)
+    assert info.status.tolist() == [ttcg.Status.CONVERGED, ttcg.Status.NON_FINITE]
+    assert residual(A, X.coeffs[0, :, 0], b[:, 0]) <= 1e-10
+
+
+@pytest.mark.parametrize("order", [0, 2])
+def test_wrong_matrices_are_named(order):
+    A, b = long_chain()
+    lopsided = with_values(A, A.values * (1 + 0.5 * (rows_of(A) < A.col)))
+    for matrix, cause in (
+        (shifted(A, -0.5), "positive definite"),
+        (lopsided, "symmetric"),
+        (shifted(A, torch.inf), "finite"),
+    ):
+        with pytest.raises(ttcg.ConvergenceError, match=cause):
+            ttcg.taylor_solve(matrix, [b], order)
+
+
+@pytest.mark.parametrize("array", ["crow", "col"])
+@pytest.mark.parametrize("index", [-5, 2**31 - 1])
+def test_wrong_indices_are_named(array, index):
+    A, b = long_chain()
+    getattr(A, array)[1:-1] = index
+    with pytest.raises(ValueError, match="malformed CSR"):
+        ttcg.solve(A, b)
