@@ -69,6 +69,24 @@ def test_gradcheck_and_vmap():
     )
 
 
+@pytest.mark.parametrize(
+    ("family", "m", "n", "expected"),
+    [
+        (lambda a, t: 1 + a * t, 1, 1, lambda t: t),
+        (lambda a, t: (a * t).exp(), 3, 3, lambda t: t),
+        (lambda a, t: a * t.exp(), 3, 3, lambda t: exact(0.0, 1.0).exp()(t)),
+        (lambda a, t: (1 + a * t**5) / (1 + t), 3, 3, lambda t: t**5 / (1 + t)),
+        (lambda a, t: (1 + a) * t.cos(), 3, 3, lambda t: (12 - 5 * t * t) / (12 + t * t)),
+    ],
+)
+def test_derivatives_where_the_degrees_drop(family, m, n, expected):
+    def value(a):
+        return family(a, exact(0.0, 1.0)).pade(m, n)(POINTS)
+
+    for transform in torch.func.jacrev, torch.func.jacfwd:
+        torch.testing.assert_close(transform(value)(POINTS.new_zeros(())), expected(POINTS))
+
+
 def test_bad_degrees():
     with pytest.raises(ValueError, match="needs order 7"):
         series().pade(3, 4)

@@ -5,7 +5,7 @@ Toeplitz system is singular, the Padé table has a square block of equal approxi
 both degrees together reaches the edge of the block, where the system is regular.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import torch
@@ -26,17 +26,22 @@ class Pade:
 
     numerator: "Taylor"
     denominator: "Taylor"
+    # Further terms of the numerator, all zero: they carry the derivatives of degenerate entries.
+    _excess: "Taylor | None" = field(default=None, repr=False)
 
     def __call__(self, t: Tensor | float) -> Tensor:
         """The value. A tensor ``t`` puts its axes first."""
-        return self.numerator(t) / self.denominator(t)
+        numerator = self.numerator(t)
+        if self._excess is not None:
+            numerator = numerator + self._excess(t)
+        return numerator / self.denominator(t)
 
 
 torch.export.register_dataclass(Pade, serialized_type_name="torch_ttcg.Pade")
 
 
-def approximate(coeffs: Tensor, m: int, n: int) -> tuple[Tensor, Tensor]:
-    """The numerator and the denominator, from at least m + n + 1 coefficients."""
+def approximate(coeffs: Tensor, m: int, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The numerator, the denominator and the excess, from at least m + n + 1 coefficients."""
     if coeffs.dtype in (torch.float16, torch.bfloat16):
         coeffs = coeffs.float()
     coeffs = coeffs[: m + n + 1]
@@ -48,9 +53,23 @@ def approximate(coeffs: Tensor, m: int, n: int) -> tuple[Tensor, Tensor]:
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         solution = torch.linalg.lu_solve(factors, pivots, rhs) / scale.mT
         denominator = torch.cat([denominator, solution[..., 0].movedim(-1, 0)])
-    numerator = kernels.product(coeffs[: m + 1], resize(denominator, m))
-    degrees = per_order(torch.arange(m + 1, device=coeffs.device), numerator)
-    return numerator.masked_fill(degrees > m - drop, 0), denominator
+    padded = resize(denominator, m + n)
+    product = kernels.product(coeffs, padded)
+    degrees = per_order(torch.arange(m + n + 1, device=coeffs.device), product)
+    # Lower degrees still match some terms beyond their equations, but a change in those terms
+    # would go unnoticed. So these zeros of q c keep their derivatives.
+    rounding = _tolerance(coeffs, n) * kernels.product(coeffs.detach().abs(), padded.detach().abs())
+    small = (degrees <= torch.where(drop > m, m, m + n - drop)) | (
+        product.detach().abs() <= rounding
+    )
+    matched = small.cumprod(0).bool() & (drop > 0)
+    zeros = torch.where(matched, product - product.detach(), 0)
+    numerator = torch.where(degrees > m - drop, zeros, product)[: m + 1]
+    return numerator, denominator, zeros.masked_fill(degrees <= m, 0)
+
+
+def _tolerance(series: Tensor, n: int) -> float:
+    return 4 * n * torch.finfo(series.dtype).eps
 
 
 def _equations(series: Tensor, m: int, n: int, drop: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,7 +97,7 @@ def _largest(x: Tensor, dim: int) -> Tensor:
 def _degrees_to_drop(series: Tensor, m: int, n: int) -> Tensor:
     """For each entry, the fewest that leave no pivot at rounding level."""
     drop = torch.zeros_like(series[..., 0], dtype=torch.long)
-    tolerance = 4 * n * torch.finfo(series.dtype).eps
+    tolerance = _tolerance(series, n)
     for _ in range(min(n, m + 1)):
         factors = torch.linalg.lu_factor_ex(_equations(series, m, n, drop)[0])[0]
         drop = drop + (factors.diagonal(0, -2, -1).abs() <= tolerance).any(-1)
