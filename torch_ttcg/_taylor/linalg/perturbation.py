@@ -26,11 +26,38 @@ def coincident(values: Tensor, tolerance: Tensor | float) -> Tensor:
     return cluster.unsqueeze(-1) == cluster.unsqueeze(-2)
 
 
-def coincident_to_rounding(values: Tensor, matrix: Tensor) -> Tensor:
-    """``coincident``, for the computed eigenvalues or singular values of a matrix of this size."""
-    values = values.detach()
-    largest = torch.maximum(values[..., :1].abs(), values[..., -1:].abs())
-    return coincident(values, resolution(matrix) * largest)
+def identical(values: Tensor) -> Tensor:
+    """Which pairs of ``merged`` values are repeated."""
+    return values.unsqueeze(-1) == values.unsqueeze(-2)
+
+
+def merged(values: Tensor, A: Tensor, U: Tensor, V: Tensor) -> Tensor:
+    """The values of A V = U diag(values), made equal where rounding may be all that parts them.
+
+    A value is uncertain by its residual, and by the rounding of the entries that its vectors meet.
+    So small values beside a large one stay apart where the matrix keeps them apart.
+    """
+    largest = values.abs().amax(-1, True)
+    if (values.diff().abs() > resolution(A) * largest).all():
+        return values
+    scale = largest.masked_fill(largest == 0, 1)
+    A, units = A / scale[..., None], (values / scale).unsqueeze(-2)
+
+    def uncertainty(A: Tensor, U: Tensor, V: Tensor) -> Tensor:
+        met, residual = A.abs() @ V.abs(), A @ V - U * units
+        return resolution(A) * met.sum(-2) + 2 * residual.abs().sum(-2)
+
+    errors = uncertainty(A, U, V)
+    if U is not V:
+        errors = torch.maximum(errors, uncertainty(A.mH, V, U))
+    errors = torch.maximum(errors, torch.cat([errors[..., :1], errors[..., :-1]], -1))
+    return _midpoints(values, coincident(values, errors.clamp(max=resolution(A)) * scale))
+
+
+def _midpoints(values: Tensor, equal: Tensor) -> Tensor:
+    low = torch.where(equal, values.unsqueeze(-2), torch.inf).amin(-1)
+    high = torch.where(equal, values.unsqueeze(-2), -torch.inf).amax(-1)
+    return low + (high - low) / 2
 
 
 def with_repeats(equal: Tensor, batch: int) -> list[tuple[int, int]]:
@@ -138,6 +165,7 @@ def lift_repeated(
         still_equal = coincident(slopes, block_errors[0].item())
         if still_equal.all():
             basis = identity(len(slopes), B)
+        slopes = _midpoints(slopes, still_equal)
         inner, W = lift_repeated(basis.mH @ M @ basis, slopes, still_equal, block_errors, terms)
         L[1:, block] = inner[:-1]
         U[:, :, block] = (Taylor(U[:, :, block]) @ Taylor(basis @ W)).coeffs

@@ -79,8 +79,10 @@ class Eigh(SeriesFunction):
             return tuple(torch.linalg.eigh(A))
         _check_finite("eigh", A)
         flat, order = one_batch_axis(A), len(A) - 1
-        values, Q_0 = torch.linalg.eigh(without_copies(flat[0]))
-        equal = perturbation.coincident_to_rounding(values, A)
+        A_0 = without_copies(flat[0])
+        values, Q_0 = torch.linalg.eigh(A_0)
+        values = perturbation.merged(values, A_0, Q_0, Q_0)
+        equal = perturbation.identical(values)
         higher = Q_0.mH @ (flat[1:] @ Q_0.squeeze(0))
         L, U = perturbation.lift_distinct(higher, values, equal)
         for i, point in perturbation.with_repeats(equal, flat.shape[1]):
@@ -97,14 +99,14 @@ class Eigh(SeriesFunction):
 
     @staticmethod
     def pushforward(L: Taylor, Q: Taylor, dA: Taylor) -> tuple[Taylor, Taylor]:
-        equal = perturbation.coincident_to_rounding(L.coeffs[0], Q.coeffs)
+        equal = perturbation.identical(L.coeffs[0])
         M = Q.mH @ dA @ Q
         dL = _first_order_only(real(diagonal(M)), equal)
         return dL, _nan_where_repeated(Q @ _over_gaps(M, L, equal), equal)
 
     @staticmethod
     def pullback(L: Taylor, Q: Taylor, L_bar: Taylor | None, Q_bar: Taylor | None) -> tuple[Taylor]:
-        equal = perturbation.coincident_to_rounding(L.coeffs[0], Q.coeffs)
+        equal = perturbation.identical(L.coeffs[0])
         left = Q * _per_column(_first_order_only(or_zeros(L_bar, L), equal), Q)
         if Q_bar is not None:
             projected = Q.mH @ Q_bar
@@ -147,14 +149,16 @@ class TallSVD(SeriesFunction):
             return U, S, Vh.mH.clone()
         _check_finite("svd", A)
         flat, order = one_batch_axis(A), len(A) - 1
-        U_0, values, Vh_0 = torch.linalg.svd(without_copies(flat[0]), full_matrices=False)
+        A_0 = without_copies(flat[0])
+        U_0, values, Vh_0 = torch.linalg.svd(A_0, full_matrices=False)
         if (values[:, -1] <= resolution(A) * values[:, 0]).any():
             raise torch.linalg.LinAlgError(
                 "svd: the constant term has lost rank, and a singular value has a kink at zero. "
                 "Use eigh of A.mH @ A for the squares, or expand at another point."
             )
+        values = perturbation.merged(values, A_0, U_0, Vh_0.mH)
         U_0, values = U_0.expand_as(flat[0]), values.expand(flat.shape[1], -1)
-        equal = perturbation.coincident_to_rounding(values, A)
+        equal = perturbation.identical(values)
         rotated = flat @ Vh_0.mH
         W, H = _polar(rotated, U_0, values)
         S, Z = perturbation.lift_distinct(H[1:], values, equal)
@@ -170,7 +174,7 @@ class TallSVD(SeriesFunction):
 
     @staticmethod
     def pushforward(U: Taylor, S: Taylor, V: Taylor, dA: Taylor) -> tuple[Taylor, ...]:
-        equal, row = perturbation.coincident_to_rounding(S.coeffs[0], U.coeffs), _per_column(S, V)
+        equal, row = perturbation.identical(S.coeffs[0]), _per_column(S, V)
         F = dA @ V
         P = U.mH @ F
         together = _over_gaps((P + P.mH) / 2, S, equal)
@@ -190,7 +194,7 @@ class TallSVD(SeriesFunction):
         S_bar: Taylor | None,
         V_bar: Taylor | None,
     ) -> tuple[Taylor]:
-        equal, row = perturbation.coincident_to_rounding(S.coeffs[0], U.coeffs), _per_column(S, V)
+        equal, row = perturbation.identical(S.coeffs[0]), _per_column(S, V)
         left = U * _per_column(_first_order_only(or_zeros(S_bar, S), equal), U)
         if U_bar is not None or V_bar is not None:
             U_bar, V_bar = or_zeros(U_bar, U), or_zeros(V_bar, V)
