@@ -129,6 +129,41 @@ def test_a_coefficient_that_cancelled_does_not_part_eigenvalues():
     assert checked_eigh(A)[1].abs().max() < 100
 
 
+@pytest.mark.parametrize(
+    ("function", "dtype", "values"),
+    [
+        (linalg.eigvalsh, torch.float32, [1, 2, 1e6]),
+        (linalg.eigvalsh, torch.float64, [1, 2, 1e15]),
+        (linalg.svdvals, torch.float32, [1e6, 11, 10]),
+    ],
+)
+def test_small_values_beside_a_large_one_keep_their_derivatives(function, dtype, values):
+    expected = torch.tensor([values, [3, 1, 2]], dtype=dtype)
+    A = expected.diag_embed().requires_grad_()
+    found = function(Taylor(A)).coeffs
+    torch.testing.assert_close(found, expected)
+    (gradient,) = torch.autograd.grad(found[1, 1], A)
+    torch.testing.assert_close(gradient[1], torch.tensor([0, 1, 0], dtype=dtype).diag())
+
+
+def test_values_that_count_as_repeated_come_back_equal():
+    V = unitary(3)[0]
+    A = V @ torch.tensor([[1, 1 + 1e-15, 2], [3, 1, 2]], dtype=V.dtype).diag_embed() @ V.T
+    L, _ = checked_eigh(A)
+    assert L[0, 0] == L[0, 1]
+    assert L[1].tolist() == pytest.approx([1, 3, 2])
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_spectral_norm_allows_lost_rank(wide):
+    u, v = Taylor(random(4, 1)), Taylor(random(1, 3))
+    assert_series(
+        linalg.matrix_norm((u * v).mT if wide else u * v, 2).coeffs,
+        (u.norm() * v.norm()).coeffs,
+        1e-9,
+    )
+
+
 def test_a_batch_mixes_repeated_and_distinct_eigenvalues():
     matrices = [coupled(4, 1, 1), hermitian(3, 3), coupled(2, 2, 2), coupled(0, 0, 0) * 0]
     L, _ = checked_eigh(torch.stack(matrices, 1))

@@ -111,6 +111,26 @@ ARITHMETIC = {
     "atan2": smooth(lambda y, x: torch.atan2(y + 3, x), V, (2, 1)),
     "logaddexp": smooth(torch.logaddexp, V, M),
     "xlogy": smooth(lambda x, y: torch.xlogy(x, y + 4), V, V),
+    "series as options": smooth(
+        lambda x, s: (
+            x.add(x, alpha=s),
+            x.sub(x * x, alpha=s),
+            (x + s).add_(x, alpha=s).sub_(WEIGHT, alpha=s),
+            x.index_add(0, ROWS, x, alpha=s),
+            x.addcmul(x, x, value=s),
+            x.addr(x[:, 0], x[0], beta=s, alpha=s),
+        ),
+        M,
+        S,
+    ),
+    "ranges": smooth(
+        lambda x: (
+            torch.linspace(x[0], x[1], 4, dtype=x.dtype),
+            torch.full(V, x[2], dtype=x.dtype),
+        ),
+        V,
+    ),
+    "fill values": smooth(lambda x: (F.pad(x, (1, 2), value=x[0]), torch.full_like(x, x[1])), V),
     "make complex": smooth(lambda x, y: (torch.complex(x, y), torch.polar(x + 3, y)), V, V),
     "complex arithmetic": complex_(lambda x, y: (x * y.conj() / (y + 4), (x + 4) ** y), V, V),
     "complex parts": complex_(lambda x: (x.real, x.imag, x.mH, x.H, torch.view_as_real(x))),
@@ -131,6 +151,8 @@ PIECEWISE = {
     "remainder": kinked(
         lambda x, y: (x % y, x.fmod(y), x % -0.75, torch.div(x, y, rounding_mode="floor")), V, V
     ),
+    "decimals": kinked(lambda x: (x // 0.75, 3 // (x + 4), x.round(decimals=1)), V),
+    "median": kinked(lambda x: (x.median(), x.median(0), torch.median(x, -1, True))),
     "max": kinked(lambda x: (x.max(), x.max(0), x.min(-1, True), x.amax((0, 2)), x.amin(1)), T),
     "argmax": kinked(
         lambda x: (x, x.argmax(), x.argmin(1), x.argsort(0), x.argmax(0, keepdim=True))
@@ -171,6 +193,14 @@ LINEAR = {
     "index_put": smooth(lambda x, y: x.index_put((ROWS, ROWS), y, accumulate=True), M, (3,)),
     "scatter": smooth(
         lambda x, y: (x.scatter_add(0, ROWS, y), x.scatter(0, COLUMNS, y), x.scatter(0, ROWS, 2)),
+        V,
+        (3,),
+    ),
+    "scatter_reduce": smooth(
+        lambda x, y: (
+            x.scatter_reduce(0, ROWS, y, "sum"),
+            x.scatter_reduce(0, ROWS, y, "mean", include_self=False),
+        ),
         V,
         (3,),
     ),
@@ -218,6 +248,8 @@ REDUCTIONS = {
     "prod": smooth(lambda x: (x.prod(), x.prod(0), x.prod(-1, True), x.cumprod(0), x[:0].prod(0))),
     "var": smooth(lambda x: (x.var(), x.var(0, False), x.std(1, correction=0), torch.std_mean(x))),
     "logsumexp": smooth(lambda x: (x.logsumexp(0), torch.logsumexp(x, (0, 1), keepdim=True))),
+    "scans": smooth(lambda x: (x.logcumsumexp(1), linalg.vander(x, N=3), torch.vander(x[0]))),
+    "cov": smooth(lambda x: (x.cov(), x[0].cov(correction=0))),
     "softmax": smooth(lambda x: (x.softmax(0), F.log_softmax(x, -1), F.softmin(x, 1))),
     "2-norm": smooth(lambda x: (x.norm(), torch.norm(x, dim=1), linalg.norm(x), F.normalize(x))),
     "p-norm": kinked(lambda x: [linalg.vector_norm(x, p, 0) for p in (0, 1, 3, 2.5, math.inf)]),
@@ -295,6 +327,7 @@ LAYERS = {
     ),
     "pools in 1d": kinked(each(POOLS.replace("#", "1"), 2, owner=F), M),
     "pools in 3d": kinked(each(POOLS.replace("#", "3"), 2, owner=F), (1, 2, 3, 4)),
+    "lp_pool": smooth(lambda x: F.lp_pool2d(x + 3, 2, 2), IMAGE),
     "patches": smooth(
         lambda x: (
             F.fold(F.unfold(x, 2), (2, 4), 2),
@@ -326,6 +359,9 @@ LOSSES = {
     "mse": smooth(lambda x, y: (F.mse_loss(x, y), F.mse_loss(x, y, reduction="none")), M, M),
     "robust": kinked(
         lambda x, y: (F.l1_loss(x, y), F.huber_loss(x, y), F.smooth_l1_loss(x, y, beta=2.0)), M, M
+    ),
+    "weighted": kinked(
+        lambda x, y: [f(x, y, weight=WEIGHT) for f in (F.l1_loss, F.mse_loss, F.huber_loss)], V, V
     ),
     "binary": smooth(
         lambda x, y: (

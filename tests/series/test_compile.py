@@ -1,11 +1,15 @@
 """Series under torch.compile and torch.export."""
 
+import importlib.util
+
 import pytest
 import torch
 from torch import func, nn
 from torch.nn import functional as F
 
 from tests.series.helpers import assert_series, series
+from torch_ttcg import jet
+from torch_ttcg._taylor import tracing
 
 
 def compiled(function, **options):
@@ -41,7 +45,7 @@ def test_export():
 
 def test_operands_keep_their_sides():
     def operators(a, b):
-        return torch.cat([a @ b, a - b, a / b, a**b, a % b, a * (a < b)])
+        return torch.cat([a @ b, a - b, a / b, a**b, a % b, a // b, a * (a < b)])
 
     X, W = series(2, 2, order=2).exp(), torch.rand(2, 2, dtype=torch.float64) + 1
     for a, b in (X, W), (W, X):
@@ -74,9 +78,31 @@ def test_augmented_assignment_writes_through_views():
         row **= w
         row %= w
         X[1] += w
+        row //= w / 9
         return w + X
 
     X, w = series(2, 2, order=1).exp(), torch.rand(2, dtype=torch.float64) + 1
     Y = X.clone()
     assert_series(compiled(update, backend="eager")(X, w), update(Y, w))
     assert_series(X, Y)
+
+
+def test_jet_with_its_checks():
+    def f(x):
+        return F.l1_loss(x, 2 * x, weight=x.exp()) * (x.sqrt() > 0).sum()
+
+    run = compiled(lambda x: jet(f, (x,), (x + 1,), 2), backend="eager")
+    x = torch.rand(3, dtype=torch.float64)
+    expected = jet(f, (x,), (x + 1,), 2)
+    assert_series(run(x), expected)
+    with pytest.raises(ValueError, match="branch point"):
+        run(0 * x)
+
+
+def test_a_torch_without_the_private_interfaces_only_refuses_to_compile(monkeypatch):
+    monkeypatch.delattr("torch._dynamo.types.FrameAction")
+    spec = importlib.util.spec_from_file_location("tracing", tracing.__file__)
+    spec.loader.exec_module(fresh := importlib.util.module_from_spec(spec))
+    assert fresh.only_inlined(energy) is energy
+    with pytest.raises(RuntimeError, match="cannot compile series"):
+        fresh.in_place_method(torch.add)

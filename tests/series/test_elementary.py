@@ -28,6 +28,9 @@ REAL = HOLOMORPHIC | {
     "ndtr": (special.ndtr, mpmath.ncdf),
     "logit": (torch.logit, lambda x: mpmath.log(x / (1 - x))),
     "softplus": (F.softplus, lambda x: mpmath.log1p(mpmath.exp(x))),
+    "lgamma": (torch.lgamma, lambda x: mpmath.log(abs(mpmath.gamma(x)))),
+    "digamma": (torch.digamma, mpmath.digamma),
+    "sinc": (torch.sinc, mpmath.sincpi),
     "gelu": (F.gelu, lambda x: x * mpmath.ncdf(x)),
     "silu": (F.silu, lambda x: x * mpmath.sigmoid(x)),
 }
@@ -45,6 +48,7 @@ def assert_relative(actual, expected, tolerance=1e-12):
 
 
 POINTS = [(name, 1.5 if name == "acosh" else 0.4) for name in REAL]
+POINTS += [("lgamma", -2.3), ("sinc", -1e-3), ("sinc", -2.6)]
 POINTS += [(name, x0) for name in HOLOMORPHIC for x0 in (0.4 + 0.7j, -1.3 - 1.6j)]
 
 
@@ -137,6 +141,10 @@ def test_identities(values):
         (lambda t: (t * (3 + 4j)).abs(), [0, 5, 0, 0]),
         (lambda t: linalg.vector_norm(torch.stack([t, 0 * t]), 2.5), [0, 1, 0, 0]),
         (lambda t: (t ** torch.arange(100)).sum(), [1, 1, 1, 1]),
+        (lambda t: torch.xlogy(torch.tensor(0.0), t), [0, 0, 0, 0]),
+        (lambda t: (t - 2) ** (0 * t + 2), [4, -4, 1, 0]),
+        (lambda t: (torch.tensor([0.0, 1.0]) ** (t + 2)).sum() + 0 ** (t + 1), [1, 0, 0, 0]),
+        (lambda t: t.sqrt().clamp(min=1), [1, 0, 0, 0]),
         (lambda t: torch.stack([t, 1 + t, t]).prod(), [0, 0, 1, 1]),
     ],
 )
@@ -163,6 +171,13 @@ def test_a_point_is_at_distance_zero_from_itself():
         lambda t: t / t,
         lambda t: (t + 1).asin(),
         lambda t: t.atan2(t),
+        lambda t: t.xlogy(t),
+        lambda t: (t - 2) ** (t + 2),
+        lambda t: t**t,
+        lambda t: t.sqrt().clamp(min=0),
+        lambda t: torch.maximum(t.sqrt(), t),
+        lambda t: torch.minimum(t, t.sqrt()),
+        lambda t: torch.stack([t, t.sqrt()]).max(0).values,
     ],
 )
 def test_poles_keep_torchs_value_and_give_no_finite_derivative(function):
@@ -172,9 +187,40 @@ def test_poles_keep_torchs_value_and_give_no_finite_derivative(function):
     assert not result[1:].isfinite().any()
 
 
+@pytest.mark.parametrize(
+    "decide",
+    [lambda x: x > 0, lambda x: x.sign(), torch.floor, torch.argmax, torch.sort, torch.median],
+)
+def test_a_branch_point_decides_nothing(decide):
+    roots = exact([[0.0, 0.0]], [[1.0, 2.0]]).sqrt()
+    for function in decide, torch.vmap(decide):
+        with pytest.raises(ValueError, match="branch point"):
+            function(roots)
+    assert (roots < 1).all()
+
+
+@pytest.mark.parametrize(("p", "phase"), [(2, 1), (2, 1j), (3, 1)])
+def test_the_gradient_of_a_norm_at_zero_is_its_limit(p, phase):
+    def gradient(start):
+        a = torch.tensor(start, dtype=torch.float64, requires_grad=True)
+        X = (exact(0.0, 1.0, order=2) + a) * exact([1.0, -2.0], [3.0, 1.0], order=2) * phase
+        return torch.autograd.grad(linalg.vector_norm(X, p).coeffs[:2].sum(), a)
+
+    torch.testing.assert_close(gradient(0.0), gradient(1e-6), rtol=1e-5, atol=0)
+
+
 def test_nan_is_not_hidden():
     X = exact([1.0, math.nan, 2.0], [1.0, 1.0, 1.0])
-    for Y in X.relu(), X.abs(), X.clamp(0, 1), X.max(), X.amin(), X.norm(), X.logsumexp(0):
+    for Y in (
+        X.relu(),
+        X.abs(),
+        X.clamp(0, 1),
+        X.max(),
+        X.amin(),
+        X.median(),
+        X.norm(),
+        X.logsumexp(0),
+    ):
         assert Y.isnan().any()
 
 

@@ -2,6 +2,8 @@
 
 import pytest
 import torch
+from torch.distributions import MultivariateNormal, Normal
+from torch.nn import functional as F
 
 from tests.series.cases import CASES, MASK, WEIGHT
 from tests.series.helpers import assert_series, by_interpolation, outputs, series
@@ -77,3 +79,16 @@ def test_sparse_matrix_times_series():
         assert_series(X @ dense.to_sparse_coo(), X @ dense)
     X = series(4, 2, order=2).coeffs.requires_grad_()
     assert torch.autograd.gradcheck(lambda c: torch.sparse.mm(sparse, Taylor(c)).coeffs, X)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        lambda x, y: F.gaussian_nll_loss(x, WEIGHT, y.exp(), full=True),
+        lambda x, y: Normal(x, y.exp()).log_prob(WEIGHT),
+        lambda x, y: Normal(0.0, 2.0, validate_args=False).log_prob(x * y),
+        lambda x, y: MultivariateNormal(x, y.outer(y) + 4 * WEIGHT.diag()).log_prob(WEIGHT),
+    ],
+)
+def test_likelihoods(likelihood):
+    assert_follows_torch(likelihood, CASES["fused"].inputs())

@@ -36,6 +36,7 @@ def test_construction():
         ((ONE[0],), ValueError, "order axis"),
         (([ONE, ONE[:1]],), ValueError, "shape"),
         (([ONE, ONE.double()],), TypeError, "dtype"),
+        (([ONE, 1j],), TypeError, "dtype"),
         ((ONE.long(),), TypeError, "floating"),
         (([ONE, [1, 2]],), TypeError, "list"),
         ((np.ones(2),), TypeError, "ndarray"),
@@ -135,8 +136,12 @@ def test_a_plain_tensor_refuses_a_series(write):
 @pytest.mark.parametrize(
     ("call", "name"),
     [
-        (torch.lgamma, "torch.lgamma"),
-        (lambda X: X.median(), "median"),
+        (torch.erfinv, "torch.erfinv"),
+        (lambda X: X.mode(), "mode"),
+        (lambda X: X.scatter(0, ONE.long(), 1.0, reduce="add"), "scatter with 'reduce'"),
+        (lambda X: X.new_tensor(X), "torch.stack"),
+        (lambda X: X.to_sparse(), "CSR"),
+        (lambda X: torch.autograd.grad(X.sum(), X), "X.coeffs, or a function"),
         (lambda X: torch.einsum(X, [0], X, [0]), "einsum with lists"),
         (lambda X: X.long(), "long"),
         (lambda X: torch.exp(X, out=X), "out="),
@@ -173,6 +178,52 @@ def test_orders_do_not_mix(combine):
 def test_no_dim_reaches_the_order_axis(call):
     with pytest.raises(IndexError):
         call(series(3))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [lambda x: x.view(3), lambda x: x[0, 0], lambda x: x @ x.new_ones(3), lambda x: x + x[:0]],
+)
+def test_a_wrong_shape_gets_torchs_own_message(call):
+    X, messages = series(2), []
+    for x in X, X(0):
+        with pytest.raises((RuntimeError, IndexError)) as error:
+            call(x)
+        messages.append(str(error.value))
+    assert messages[0] == messages[1]
+
+
+def test_a_list_of_series_points_to_stack():
+    with pytest.raises(TypeError, match=r"torch\.stack"):
+        torch.tensor([[series()] * 2] * 2)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X: X.index_add(0, X, X),
+        lambda X: X.index_put((X,), X),
+        lambda X: X.scatter(0, X, X),
+        lambda X: X.index_fill(0, X, 1.0),
+        lambda X: X.unsqueeze(X[0]),
+        lambda X: torch.conv1d(X[None], X[None, None], stride=X[0]),
+        lambda X: X.isclose(X, X[0]),
+    ],
+)
+def test_a_series_in_place_of_an_index_or_a_tolerance(call):
+    with pytest.raises(TypeError, match="cannot be a Taylor"):
+        call(series(2))
+
+
+def test_assigning_an_attribute_writes_or_raises():
+    Z, X = series(2, dtype=torch.complex128), series(2)
+    Z.real, Z.imag = X, 2.0
+    assert_series(Z, X + 2j)
+    X.requires_grad = True
+    assert X.coeffs.requires_grad
+    for name in "data", "grad", "shape", "coeffs":
+        with pytest.raises(AttributeError):
+            setattr(X, name, X)
 
 
 def test_dtypes_promote_as_in_torch():

@@ -92,6 +92,28 @@ leading = _define(
 )
 torch.library.register_vmap(leading, lambda info, dims, x: (leading(x.movedim(dims[0], 1)), 0))
 
+
+def _unless_undecided(outcome: Tensor, undecided: Tensor) -> Tensor:
+    if undecided.any():
+        raise ValueError(
+            "cannot order series that tie at t = 0 and then hold NaN, as at a branch point such "
+            "as sqrt(t). Compare before the root, write x.norm() for (x * x).sum().sqrt(), or "
+            "compare the constant terms, X.coeffs[0]."
+        )
+    return outcome.clone()
+
+
+# A check that vmap and torch.compile keep: it passes the outcome of a comparison on, or raises.
+unless_undecided = define(
+    "series_unless_undecided(Tensor outcome, Tensor undecided) -> Tensor",
+    _unless_undecided,
+    lambda outcome, undecided: outcome.clone(),
+    waits=True,
+)
+torch.library.register_vmap(
+    unless_undecided, lambda info, dims, *args: (unless_undecided(*args), dims[0])
+)
+
 # The truncated convolution.
 product = _define(
     "series_product(Tensor a, Tensor b) -> Tensor",

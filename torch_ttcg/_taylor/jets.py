@@ -10,14 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torch_ttcg._taylor.series import Taylor, check_order
+from torch_ttcg._taylor import scopes
+from torch_ttcg._taylor.series import Taylor, check_order, is_series
 
 # A direction with natural numbers as entries: the pairs (position, entry) that are not zero.
 _Direction = tuple[tuple[int, int], ...]
-
-
-def _is_series(x: Any) -> bool:
-    return isinstance(x, Taylor)
 
 
 def jet(
@@ -44,20 +41,31 @@ def jet(
             lambda v: jet(f, primals, v, order), randomness="same", chunk_size=chunk_size
         )
         return along(tangents)
-    points, structure = pytree.tree_flatten(primals, _is_series)
-    directions, theirs = pytree.tree_flatten(tangents, _is_series)
+    points, structure = pytree.tree_flatten(primals, is_series)
+    directions, theirs = pytree.tree_flatten(tangents, is_series)
     if structure != theirs:
         raise ValueError("tangents must have the same structure as primals")
-    lines = [_line(p, v, order) for p, v in zip(points, directions, strict=True)]
-    result = f(*pytree.tree_unflatten(lines, structure))
-    return pytree.tree_map(lambda y: _as_series(y, order), result, is_leaf=_is_series)
+    scopes.jets.depth += 1
+    try:
+        lines = [_line(p, v, order) for p, v in zip(points, directions, strict=True)]
+        result = f(*pytree.tree_unflatten(lines, structure))
+        outputs, structure = pytree.tree_flatten(result, is_series)
+        held = [y.coeffs if is_series(y) else None for y in outputs]
+    finally:
+        scopes.jets.depth -= 1
+    # The results are made anew, so that they belong to the caller's t.
+    series = [
+        _as_series(y, order) if c is None else Taylor(c) for y, c in zip(outputs, held, strict=True)
+    ]
+    return pytree.tree_unflatten(series, structure)
 
 
 def _line(point: Any, direction: Any, order: int) -> Taylor:
     if not (isinstance(point, Tensor) and isinstance(direction, Tensor)):
         raise TypeError(
             "primals and tangents must hold tensors; "
-            f"got {type(point).__name__} and {type(direction).__name__}"
+            f"got {type(point).__name__} and {type(direction).__name__}. Series do not nest: "
+            "take an outer derivative with torch.func.jvp or grad."
         )
     if point.shape != direction.shape:
         raise ValueError(

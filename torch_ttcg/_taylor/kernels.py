@@ -31,6 +31,17 @@ def leading(x: Tensor) -> Tensor:
     return ops.leading(x.detach())
 
 
+def undecided(x: Tensor) -> Tensor:
+    """Where an entry has no sign: it starts at zero, and goes on with NaN."""
+    return leading(x).isnan() & (x[0] == 0)
+
+
+def decided(x: Tensor) -> Tensor:
+    """``leading``, for a result that has no room for NaN. It raises where that is undecided."""
+    first = leading(x)
+    return ops.unless_undecided(first, first.isnan() & (x[0] == 0))
+
+
 @dataclass(frozen=True)
 class Analytic:
     """An elementwise function: ``expand(x)`` is y = f(x), and ``slope(x, y)`` is f'(x).

@@ -17,6 +17,14 @@ PROPERTIES: dict[str, Rule] = {}
 
 _NUMPY_KEYWORDS = {"axis": "dim", "keepdims": "keepdim"}
 
+_SPARSE = "Put a Taylor of values in a ttcg.CSR, as CSR.assembler does from triplets."
+_DIFFERENTIATE = "Autograd works on tensors: give it X.coeffs, or a function of them."
+_REMEDIES = {
+    "new_tensor": "Join series with torch.stack, and convert one with X.to.",
+    **dict.fromkeys(["to_sparse", "to_sparse_coo", "to_sparse_csr"], _SPARSE),
+    **dict.fromkeys(["grad", "backward", "retain_grad", "register_hook"], _DIFFERENTIATE),
+}
+
 
 def spellings(name: str) -> list[Any]:
     """``torch.<name>`` and ``Tensor.<name>``, where they exist."""
@@ -74,8 +82,13 @@ def run(implementation: Rule, /, *args: Any, **kwargs: Any) -> Any:
     return implementation(*args, **{_NUMPY_KEYWORDS.get(k, k): v for k, v in kwargs.items()})
 
 
+def name_of(function: Any) -> str:
+    return torch.overrides.resolve_name(function) or getattr(function, "__name__", str(function))
+
+
 def no_rule(name: str) -> NotImplementedError:
-    return NotImplementedError(
-        f"{name} has no rule for a Taylor. Write it with operations that have one "
-        "(docs/series.md), or apply it to X.coeffs[0] if the constant term is all you need."
+    remedy = _REMEDIES.get(name.rpartition(".")[2]) or (
+        "Write it with operations that have one (docs/series.md), or apply it to X.coeffs[0] if "
+        "the constant term is all you need."
     )
+    return NotImplementedError(f"{name} has no rule for a Taylor. {remedy}")

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torch_ttcg._taylor import polynomial, registry, tracing
+from torch_ttcg._function import transformed
+from torch_ttcg._taylor import polynomial, registry, scopes, tracing
 from torch_ttcg._taylor.pade import Pade, approximate
 
 _STORED_VERSION = 1
@@ -32,7 +33,54 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
 def _method(name: str, /, *args: Any, **kwargs: Any) -> Any:
     if name not in registry.METHODS:
         raise registry.no_rule(f"Tensor.{name}")
-    return registry.run(registry.METHODS[name], *args, **kwargs)
+    return _run(registry.METHODS[name], name, args, kwargs)
+
+
+def _run(rule: registry.Rule, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Call the rule of a torch function, or of the method with this name."""
+    try:
+        return registry.run(rule, *args, **kwargs)
+    except (TypeError, RuntimeError, IndexError) as error:
+        if not torch.compiler.is_dynamo_compiling():
+            _explain(error, function, args, kwargs)
+        raise
+
+
+def _explain(error: Exception, function: Any, args: Any, kwargs: Any) -> None:
+    """Raise a better error than one that speaks of a rule's signature or of the order axis."""
+    function = getattr(Tensor, function) if isinstance(function, str) else function
+    _, unknown, keyword = str(error).partition("got an unexpected keyword argument ")
+    if unknown:
+        raise registry.no_rule(f"{registry.name_of(function)} with {keyword}") from None
+    if type(error) not in (RuntimeError, IndexError) or transformed():
+        return
+    args, kwargs = pytree.tree_map(_plain_copy, (args, kwargs), is_leaf=is_series)
+    try:
+        function(*args, **kwargs)
+    except Exception as plain_error:
+        if type(plain_error) is type(error):
+            raise plain_error from None
+
+
+def is_series(x: Any) -> bool:
+    return isinstance(x, Taylor)
+
+
+def _plain_copy(x: Any) -> Any:
+    x = x._coeffs[0] if isinstance(x, Taylor) else x
+    return x.detach().clone() if isinstance(x, Tensor) else x
+
+
+def _writable(name: str, write: Callable[[Any, Any], Any]) -> Any:
+    """An attribute whose assignment means something for a tensor, and so must not just be kept."""
+    return property(lambda self: self.__getattr__(name), write)
+
+
+def _refuse_assignment(self: Taylor, value: Any) -> NoReturn:
+    raise AttributeError(
+        "a Taylor has no .data or .grad to assign. Write with X.detach().copy_(Y), and use "
+        "X.coeffs.grad."
+    )
 
 
 def _refuse_conversion(self: Taylor, *args: Any, **kwargs: Any) -> NoReturn:
@@ -59,16 +107,28 @@ class Taylor:
     # A series built from pytree leaves holds them until its coefficients are first needed.
     _leaves: tuple[Any, ...] | None = None
     _stacked: Tensor | None = None
+    _depth = 0
 
     def __init__(self, coeffs: Tensor | Sequence[Any], order: int | None = None) -> None:
         if not isinstance(coeffs, Tensor):
             coeffs = _stack(coeffs)
         _check(coeffs)
         self._stacked = coeffs if order is None else polynomial.resize(coeffs, check_order(order))
+        self._depth = scopes.jets.depth
+        # Forward mode is off within an autograd.Function, but not under no_grad.
+        if not (torch.compiler.is_dynamo_compiling() or torch._C._is_fwd_grad_enabled()):
+            scopes.refuse_autograd_function(Taylor)
 
     @property
     def coeffs(self) -> Tensor:
         """All coefficients in one tensor, with the order axis first."""
+        if self._depth < scopes.jets.depth:
+            raise scopes.from_outside_the_jet()
+        return self._stack_leaves() if self._stacked is None else self._stacked
+
+    @property
+    def _coeffs(self) -> Tensor:
+        """``coeffs``, for a use that cannot mix this t with that of a running jet."""
         return self._stack_leaves() if self._stacked is None else self._stacked
 
     @property
@@ -77,34 +137,39 @@ class Taylor:
 
     @property
     def shape(self) -> torch.Size:
-        return self.coeffs.shape[1:]
+        return self._coeffs.shape[1:]
 
     @property
     def ndim(self) -> int:
-        return self.coeffs.ndim - 1
+        return self._coeffs.ndim - 1
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.coeffs.dtype
+        return self._coeffs.dtype
 
     @property
     def device(self) -> torch.device:
-        return self.coeffs.device
+        return self._coeffs.device
+
+    real = _writable("real", lambda self, value: self.real.copy_(value))
+    imag = _writable("imag", lambda self, value: self.imag.copy_(value))
+    requires_grad = _writable("requires_grad", lambda self, value: self.requires_grad_(value))
+    data, grad = _writable("data", _refuse_assignment), _writable("grad", _refuse_assignment)
 
     def derivatives(self) -> Tensor:
         """The derivatives at t = 0, with the order axis first: ``k! * coeffs[k]``."""
-        return polynomial.times_factorials(self.coeffs)
+        return polynomial.times_factorials(self._coeffs)
 
     def __call__(self, t: Tensor | float) -> Tensor:
         """The polynomial's value. A tensor ``t`` puts its axes first."""
-        return polynomial.evaluate(self.coeffs, t)
+        return polynomial.evaluate(self._coeffs, t)
 
     def pade(self, m: int, n: int) -> Pade:
         """Each entry's rational approximation, of degree at most m over degree at most n."""
         m, n = check_order(m, "m"), check_order(n, "n")
         if m + n > self.order:
             raise ValueError(f"pade({m}, {n}) needs order {m + n}; this series has {self.order}")
-        return Pade(*map(Taylor, approximate(self.coeffs, m, n)))
+        return Pade(*map(Taylor, approximate(self._coeffs, m, n)))
 
     def __repr__(self) -> str:
         held = self._leaves if self._stacked is None else self._stacked
@@ -119,8 +184,8 @@ class Taylor:
             return _method(name, args[1], args[0])
         position = registry.position(func)
         if position is None:
-            raise registry.no_rule(torch.overrides.resolve_name(func) or str(func))
-        return registry.run(registry.RULES[position], *args, **(kwargs or {}))
+            raise registry.no_rule(registry.name_of(func))
+        return _run(registry.RULES[position], func, args, kwargs or {})
 
     def __getattr__(self, name: str) -> Any:
         if name in registry.PROPERTIES:
@@ -135,10 +200,12 @@ class Taylor:
     __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
     __pow__, __rpow__ = _operator("pow"), _operator("pow", reflected=True)
     __mod__, __rmod__ = _operator("remainder"), _operator("remainder", reflected=True)
+    __floordiv__ = _operator("floor_divide")
+    __rfloordiv__ = _operator("floor_divide", reflected=True)
     __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", reflected=True)
     __iadd__, __isub__ = _operator("add_"), _operator("sub_")
     __imul__, __itruediv__, __ipow__ = _operator("mul_"), _operator("div_"), _operator("pow_")
-    __imod__ = _operator("remainder_")
+    __imod__, __ifloordiv__ = _operator("remainder_"), _operator("floor_divide_")
     __lt__, __le__ = _operator("lt"), _operator("le")
     __gt__, __ge__ = _operator("gt"), _operator("ge")
     __eq__, __ne__ = _operator("eq"), _operator("ne")
@@ -161,7 +228,11 @@ class Taylor:
 
     def __len__(self) -> int:
         if not self.ndim:
-            raise TypeError("a Taylor of shape () has no length; X.order counts its coefficients")
+            raise TypeError(
+                "a Taylor of shape () has no length; X.order counts its coefficients. To join "
+                "series, use torch.stack in place of torch.tensor, and ttcg.CSR in place of "
+                "a sparse tensor."
+            )
         return self.shape[0]
 
     def __iter__(self) -> Iterator[Taylor]:
@@ -181,16 +252,19 @@ class Taylor:
                 f"this Taylor was saved in format {state.get('version')}, and this torch_ttcg "
                 f"reads format {_STORED_VERSION}: upgrade it"
             )
-        self._stacked = Taylor(state["coeffs"]).coeffs
+        self._stacked, self._depth = Taylor(state["coeffs"]).coeffs, scopes.jets.depth
 
     def _stack_leaves(self) -> Tensor:
         leaves = self._leaves or ()
         if not all(isinstance(leaf, Tensor) for leaf in leaves):
             raise TypeError(
                 "this Taylor is a pytree of other things than tensors: read them with "
-                "torch.utils._pytree.tree_leaves"
+                "torch.utils._pytree.tree_leaves. For jacrev or jacfwd from series to series, "
+                "differentiate lambda c: f(Taylor(c)).coeffs."
             )
         stacked, *kept = _join(leaves)
+        if kept and self._depth:
+            scopes.refuse_reverse_mode(kept[0])
         self._stacked, self._leaves = stacked, tuple(kept) or None
         return stacked
 
@@ -245,6 +319,8 @@ def _stack(coeffs: Any) -> Tensor:
 def _coefficient(entry: Any, like: Tensor) -> Tensor:
     if isinstance(entry, Tensor):
         return entry
+    if isinstance(entry, complex) and not like.is_complex():
+        raise TypeError(f"coeffs must share one dtype; got {like.dtype} and the complex {entry}")
     if entry is None or isinstance(entry, (int, float, complex)):
         return like.new_full(like.shape, entry or 0)
     raise TypeError(f"coeffs must hold tensors, numbers or None; got {type(entry).__name__}")
@@ -278,6 +354,8 @@ def _split(coeffs: Tensor) -> tuple[Tensor, ...]:
 
 
 def _flatten(series: Taylor) -> tuple[list[Any], None]:
+    if series._depth < scopes.jets.depth:
+        raise scopes.from_outside_the_jet()
     return list(_split(series.coeffs) if series._leaves is None else series._leaves), None
 
 
@@ -287,7 +365,9 @@ def _flatten_with_keys(series: Taylor) -> tuple[list[tuple[Any, Any]], None]:
 
 def _unflatten(leaves: Iterable[Any], context: None) -> Taylor:
     series = object.__new__(Taylor)
-    series._leaves = tuple(leaves)
+    series._leaves, series._depth = tuple(leaves), scopes.jets.depth
+    if series._depth and isinstance(series._leaves[0], Tensor):
+        scopes.refuse_reverse_mode(series._leaves[0])
     return series
 
 

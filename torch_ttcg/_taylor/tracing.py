@@ -2,6 +2,7 @@
 
 It turns ``series op tensor`` into the tensor's reflected method, and never calls the series' own.
 This file holds our uses of its private interfaces; tests/series/test_compile.py pins them.
+With a torch that lacks one, everything but compiling series still works.
 """
 
 import operator
@@ -10,14 +11,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._dynamo import eval_frame
-from torch._dynamo.symbolic_convert import InstructionTranslator
-from torch._dynamo.types import FrameAction, FrameExecStrategy
-from torch._dynamo.variables import builtin
 
-# It knows no reflection of @, swaps the operands all the same, and so would compile X @ W as W @ X.
-for _operator in (operator.matmul, operator.imatmul):
-    getattr(builtin, "BUILTIN_TO_TENSOR_RFN_MAP", {}).setdefault(_operator, Tensor.__rmatmul__)
+try:
+    from torch._dynamo.eval_frame import set_code_exec_strategy
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+    from torch._dynamo.types import FrameAction, FrameExecStrategy
+    from torch._dynamo.variables.builtin import BUILTIN_TO_TENSOR_RFN_MAP
+
+    # It knows no reflection of @, yet swaps the operands, and would compile X @ W as W @ X.
+    for _operator in (operator.matmul, operator.imatmul):
+        BUILTIN_TO_TENSOR_RFN_MAP.setdefault(_operator, Tensor.__rmatmul__)
+    _EAGER = FrameExecStrategy(FrameAction.SKIP, FrameAction.SKIP)
+    set_code_exec_strategy((lambda: None).__code__, _EAGER)
+    _MISSING = None
+except (ImportError, AttributeError, TypeError) as _error:
+    _MISSING = str(_error)
 
 _IN_PLACE_METHODS: dict[Any, str] = {
     Tensor.add: "add_",
@@ -26,6 +34,7 @@ _IN_PLACE_METHODS: dict[Any, str] = {
     Tensor.__rtruediv__: "div_",
     Tensor.__rpow__: "pow_",
     Tensor.__rmod__: "remainder_",
+    Tensor.__rfloordiv__: "floor_divide_",
 }
 _IN_PLACE_OPERATORS = range(13, 26)  # CPython's NB_INPLACE_ADD to NB_INPLACE_XOR.
 
@@ -36,6 +45,11 @@ def in_place_method(function: Any) -> str | None:
 
     It arrives as ``tensor + X``, which would leave the views of X unchanged.
     """
+    if _MISSING is not None:
+        raise RuntimeError(
+            f"torch_ttcg cannot compile series with torch {torch.__version__} ({_MISSING}). "
+            "Upgrade torch_ttcg, or keep them out with torch.compiler.disable."
+        )
     if function not in _IN_PLACE_METHODS:
         return None
     tracer: Any = InstructionTranslator.current_tx().output.current_tx
@@ -52,6 +66,6 @@ def only_inlined(dispatcher: Callable[..., Any]) -> Callable[..., Any]:
 
     Compiled on its own after a graph break, it would reuse one operation's graph for another.
     """
-    eager = FrameExecStrategy(FrameAction.SKIP, FrameAction.SKIP)
-    eval_frame.set_code_exec_strategy(dispatcher.__code__, eager)
+    if _MISSING is None:
+        set_code_exec_strategy(dispatcher.__code__, _EAGER)
     return dispatcher

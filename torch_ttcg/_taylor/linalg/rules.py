@@ -9,6 +9,7 @@ from torch import Tensor, linalg
 
 from torch_ttcg._function import full_precision
 from torch_ttcg._taylor.linalg import determinant, exponential, qr, solve, spectral, triangular
+from torch_ttcg._taylor.linalg.function import refuse
 from torch_ttcg._taylor.linalg.matrices import hermitian, identity
 from torch_ttcg._taylor.registry import rule
 from torch_ttcg._taylor.series import Taylor
@@ -105,6 +106,40 @@ def _cholesky(A: Taylor, upper: bool = False) -> Taylor:
     return L.mH if upper else L
 
 
+def _unless_failed(function: Callable[[Any], Any], A: Any, info: Tensor) -> Taylor:
+    """For the ``_ex`` forms: a matrix that fails at t = 0 gives NaN, and spoils no other."""
+    failed = (info != 0)[..., None, None]
+    result = function(torch.where(failed, identity(A.shape[-1], A), A))
+    return Taylor(result.coeffs.masked_fill(failed, torch.nan))
+
+
+def _at_zero(A: Operand) -> Tensor:
+    return (A.coeffs[0] if isinstance(A, Taylor) else A).detach()
+
+
+@_matrix_rule(linalg.cholesky_ex)
+def _cholesky_ex(A: Taylor, *, upper: bool = False, check_errors: bool = False) -> Any:
+    info = linalg.cholesky_ex(_at_zero(A), upper=upper, check_errors=check_errors).info
+    L = _unless_failed(lambda A: _cholesky(A, upper), A, info)
+    return return_types.linalg_cholesky_ex((L, info))
+
+
+@_matrix_rule(linalg.inv_ex)
+def _inv_ex(A: Taylor, *, check_errors: bool = False) -> Any:
+    info = linalg.inv_ex(_at_zero(A), check_errors=check_errors).info
+    return return_types.linalg_inv_ex((_unless_failed(_inv, A, info), info))
+
+
+@_matrix_rule(linalg.solve_ex)
+def _solve_ex(A: Operand, B: Any, *, left: bool = True, check_errors: bool = False) -> Any:
+    info = linalg.inv_ex(_at_zero(A), check_errors=check_errors).info
+    if left and (B.ndim == 1 or B.shape == A.shape[:-1]):
+        X = _solve_ex(A, B.expand(*A.shape[:-2], -1)[..., None]).result[..., 0]
+    else:
+        X = _unless_failed(lambda A: _solve(A, B, left=left), A, info)
+    return return_types.linalg_solve_ex((X, info))
+
+
 @_matrix_rule("cholesky_solve")
 def _cholesky_solve(B: Operand, input2: Operand, upper: bool = False) -> Taylor:
     factor = _matrix("cholesky_solve", input2)
@@ -133,6 +168,35 @@ def _qr(A: Taylor, mode: str = "reduced") -> Any:
         missing_rows = A.shape[-2] - R.shape[-2]
         Q, R = qr.completed(Q), Taylor(torch.nn.functional.pad(R.coeffs, (0, 0, 0, missing_rows)))
     return return_types.linalg_qr((Q, R))
+
+
+def _pseudoinverse(name: str, A: Any, **tolerances: Any) -> Any:
+    _matrix(name, A, square=False)
+    refuse(
+        linalg.matrix_rank(_at_zero(A), **tolerances) < min(A.shape[-2:]),
+        f"{name}: the constant term has lost rank, where the result is not continuous. Use "
+        "ttcg.lstsq with damping, or expand at another point.",
+    )
+    wide = A.shape[-2] < A.shape[-1]
+    Q, R = linalg.qr(A.mH if wide else A)
+    inverse = linalg.solve_triangular(R, Q.mH, upper=True)
+    return inverse.mH if wide else inverse
+
+
+@_matrix_rule(linalg.pinv)
+def _pinv(A: Taylor, rcond: Any = None, *, atol: Any = None, rtol: Any = None) -> Taylor:
+    return _pseudoinverse("pinv", A, atol=atol, rtol=rtol if rcond is None else rcond)
+
+
+@_matrix_rule(linalg.lstsq)
+def _lstsq(A: Any, B: Any, rcond: float | None = None) -> Any:
+    """As with torch's default driver on the CPU, the residuals and singular values are empty."""
+    inverse = _pseudoinverse("lstsq", A, rtol=rcond)
+    vector = B.ndim == 1 or B.shape == A.shape[:-1]
+    X = inverse.matmul(B[..., None])[..., 0] if vector else inverse.matmul(B)
+    rank = torch.full(A.shape[:-2], min(A.shape[-2:]), device=A.device)
+    empty = _at_zero(A).real.new_empty(0)
+    return return_types.linalg_lstsq((X, empty, rank, empty))
 
 
 @_matrix_rule(linalg.eigh)

@@ -15,6 +15,7 @@ from torch_ttcg._taylor.rules.operands import (
     common_dtype,
     number,
     paired,
+    scaled,
 )
 from torch_ttcg._taylor.series import Taylor
 
@@ -29,8 +30,7 @@ def _with_constant(series: Taylor, other: Any) -> tuple[Tensor, Any]:
 
 @rule("add")
 def add(input: Operand, other: Operand, *, alpha: Any = 1) -> Taylor:
-    if alpha != 1:
-        other = other * alpha
+    other = scaled(other, alpha)
     if not isinstance(input, Taylor):
         input, other = other, input
     if isinstance(other, Taylor):
@@ -43,7 +43,7 @@ def add(input: Operand, other: Operand, *, alpha: Any = 1) -> Taylor:
 @rule("sub", "subtract")
 def sub(input: Operand, other: Operand, *, alpha: Any = 1) -> Taylor:
     if isinstance(input, Taylor) and isinstance(other, Taylor):
-        return Taylor(torch.sub(*paired(input, other), alpha=alpha))
+        return Taylor(torch.sub(*paired(input, scaled(other, alpha))))
     if isinstance(other, Tensor):  # Negating an unsigned integer would wrap around.
         other = cast(other, common_dtype(input, other))
     return add(input, -other, alpha=alpha)
@@ -63,8 +63,8 @@ def div(input: Operand, other: Operand, *, rounding_mode: str | None = None) -> 
     if rounding_mode is not None:
         if rounding_mode not in ("floor", "trunc"):
             raise ValueError(f"rounding_mode must be None, floor or trunc; got {rounding_mode!r}")
-        whole = input.remainder if rounding_mode == "floor" else input.fmod
-        return div(input - whole(other), other).round()
+        rest = torch.remainder if rounding_mode == "floor" else torch.fmod
+        return div(input - rest(input, other), other).round()
     if isinstance(other, Taylor):
         return Taylor(kernels.quotient(*broadcast(input, other)))
     return Taylor(torch.div(*_with_constant(input, other)))
@@ -83,6 +83,9 @@ def _addcdiv(input: Operand, tensor1: Operand, tensor2: Operand, *, value: Any =
 rule("neg", "negative")(lambda input: -input)
 rule("positive")(lambda input: input)
 rule("rsub")(lambda input, other, *, alpha=1: sub(other, input, alpha=alpha))
+rule("floor_divide", Tensor.__floordiv__)(
+    lambda input, other: div(input, other, rounding_mode="floor")
+)
 rule("reciprocal")(lambda input: div(1, input))
 rule("square")(lambda input: mul(input, input))
 rule("lerp")(lambda input, end, weight: input + weight * (end - input))
@@ -93,5 +96,6 @@ rule("polar")(lambda abs, angle: abs * (1j * angle).exp())
 rule(Tensor.__rsub__)(lambda right, left: left.sub(right))
 rule(Tensor.__rtruediv__)(lambda right, left: left.div(right))
 rule(Tensor.__rpow__)(lambda right, left: left.pow(right))
+rule(Tensor.__rfloordiv__)(lambda right, left: left.floor_divide(right))
 rule(Tensor.__rmod__)(lambda right, left: left.remainder(right))
 rule(Tensor.__rmatmul__)(lambda right, left: left.matmul(right))

@@ -10,10 +10,13 @@ from torch_ttcg._taylor.registry import Rule, rule
 from torch_ttcg._taylor.rules.operands import (
     Operand,
     aligned,
+    all_lifted,
     axis,
     first_series,
     lifted,
     paired,
+    plain,
+    scaled,
 )
 from torch_ttcg._taylor.rules.shapes import index_items, sparing_last_axis
 from torch_ttcg._taylor.series import Taylor
@@ -67,11 +70,11 @@ def _fill_diagonal_(input: Operand, fill_value: Operand) -> Taylor:
 
 @rule("add_")
 def _add_(input: Operand, other: Operand, *, alpha: Any = 1) -> Taylor:
-    target = _target(input)
+    target, other = _target(input), scaled(other, alpha)
     if isinstance(other, Taylor):
-        target.add_(aligned(_source(other, input), input.ndim), alpha=alpha)
+        target.add_(aligned(_source(other, input), input.ndim))
     else:
-        target[0].add_(other, alpha=alpha)
+        target[0].add_(other)
     return input
 
 
@@ -95,12 +98,13 @@ def _in_place(name: str) -> Rule:
 
 
 _OVERWRITING = """
-    mul div pow remainder neg reciprocal square addcmul addcdiv addmm lerp exp log sqrt rsqrt sin
-    cos tanh sigmoid abs relu clamp clip clamp_min clamp_max masked_fill tril triu cumsum
+    mul div floor_divide pow remainder neg reciprocal square addcmul addcdiv addmm lerp exp log sqrt
+    rsqrt sin cos tanh sigmoid abs relu clamp clip clamp_min clamp_max masked_fill tril triu cumsum
 """
 for _name in _OVERWRITING.split():
     rule(f"{_name}_")(_in_place(_name))
 rule(Tensor.__ipow__)(_in_place("pow"))
+rule(Tensor.__ifloordiv__)(_in_place("floor_divide"))
 rule(Tensor.__itruediv__)(_in_place("div"))
 
 
@@ -130,6 +134,7 @@ def _both_ways(name: str) -> Any:
 def _index_put(
     method: Any, input: Taylor, indices: Any, values: Operand, accumulate: bool = False
 ) -> Tensor:
+    plain("an index", *indices)
     # The order axis goes last, where the values broadcast as they would without it.
     source = _source(values, input).movedim(0, -1)
     return method(input.coeffs.movedim(0, -1), tuple(indices), source, accumulate).movedim(-1, 0)
@@ -138,16 +143,19 @@ def _index_put(
 @_both_ways("index_add")
 @_both_ways("index_copy")
 def _index_write(
-    method: Any, input: Taylor, dim: int, index: Tensor, source: Operand, **alpha: Any
+    method: Any, input: Taylor, dim: int, index: Tensor, source: Operand, *, alpha: Operand = 1
 ) -> Tensor:
-    return method(input.coeffs, axis(dim, input.ndim), index, _source(source, input), **alpha)
+    plain("index", index)
+    source = _source(scaled(source, alpha), input)
+    return method(input.coeffs, axis(dim, input.ndim), index, source)
 
 
 @_both_ways("scatter_add")
 @_both_ways("scatter")
 def _scatter(
-    method: Any, input: Taylor, dim: int, index: Tensor, src: Operand = None, value: Any = None
+    method: Any, input: Taylor, dim: int, index: Tensor, src: Operand = None, *, value: Any = None
 ) -> Tensor:
+    plain("index", index)
     index = index.expand(input.order + 1, *index.shape)
     source = _source(value if src is None else src, input)
     if source.ndim == 1:
@@ -155,10 +163,25 @@ def _scatter(
     return method(input.coeffs, axis(dim, input.ndim), index, source)
 
 
+@rule("scatter_reduce")
+def _scatter_reduce(
+    input: Operand, dim: int, index: Tensor, src: Operand, reduce: str, *, include_self: bool = True
+) -> Taylor:
+    if reduce not in ("sum", "mean"):
+        raise registry.no_rule(f"scatter_reduce with reduce={reduce!r}")
+    plain("index", index)
+    target, source = all_lifted([input, src])
+    index = index.expand(target.shape[0], *index.shape)
+    dim = axis(dim, input.ndim)
+    return Taylor(target.scatter_reduce(dim, index, source, reduce, include_self=include_self))
+
+
 @rule("index_fill")
 def _index_fill(input: Operand, dim: int, index: Tensor, value: Operand) -> Taylor:
+    plain("dim or index", dim, index)
     mask = torch.zeros(input.shape, dtype=torch.bool, device=input.device)
     return Taylor(torch.where(mask.index_fill(dim, index, True), *paired(value, input)))
 
 
 rule("index_fill_")(_in_place("index_fill"))
+rule("scatter_reduce_")(_in_place("scatter_reduce"))

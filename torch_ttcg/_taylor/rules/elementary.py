@@ -144,6 +144,42 @@ rule("erf", special.erf)(_from_slope(torch.erf, _erf_slope))
 rule("erfc", special.erfc)(erfc)
 rule(special.ndtr)(lambda input: erfc(input * -math.sqrt(0.5)) * 0.5)
 
+
+@torch.compiler.allow_in_graph
+def _polygamma(x: Tensor, n: int) -> Tensor:
+    """Derivative n of digamma, where -1 is lgamma. From the first on they are zeta functions."""
+
+    def derivative(m: int, x0: Tensor, divisor: int) -> Tensor:
+        if m < 1:
+            return x0.lgamma() if m else x0.digamma()
+        return special.zeta(m + 1, x0) * ((-1) ** (m + 1) * math.factorial(m) / divisor)
+
+    def expand(x: Tensor) -> Tensor:
+        """Horner's rule in x - x0. Each step multiplies by t, and so adds one order."""
+        y = x[:0]
+        for k in reversed(range(len(x))):
+            higher = ops.product(x[1 : len(y) + 1], y) if len(y) else y
+            y = torch.cat([derivative(n + k, x[:1], math.factorial(k)), higher])
+        return y
+
+    return Analytic(expand, lambda x, y: _polygamma(x, n + 1))(x)
+
+
+rule("lgamma", special.gammaln)(lambda input: Taylor(_polygamma(input.coeffs, -1)))
+rule("digamma", special.digamma, special.psi)(lambda input: Taylor(_polygamma(input.coeffs, 0)))
+
+
+@rule("sinc", special.sinc)
+def _sinc(input: Operand) -> Taylor:
+    """Near zero the quotient cancels, and sine's own series takes its place."""
+    near = fixed(input).abs() < 1
+    square, by_series = (input.where(near, 0) * math.pi).square(), 1
+    for k in range(15 + input.order // 2, 0, -1):
+        by_series = 1 - square * by_series / (2 * k * (2 * k + 1))
+    angle = input.where(~near, 1) * math.pi
+    return (sin(angle) / angle).where(~near, by_series)
+
+
 _logit = _from_slope(torch.logit, lambda x: 1 / (x * (1 - x)))
 rule("logit", special.logit)(
     lambda input, eps=None: _logit(input if eps is None else input.clamp(eps, 1 - eps))
@@ -169,9 +205,12 @@ def _logaddexp(input: Operand, other: Operand) -> Taylor:
 
 
 @rule("xlogy", special.xlogy)
-def xlogy(input: Operand, other: Operand) -> Operand:
-    vanishes = (input == 0) & (other == 0)
-    return input * torch.where(vanishes, 1.0, other).log()
+def xlogy(input: Operand, other: Operand) -> Taylor:
+    """Zero times a logarithm that is not finite is zero: at t = 0, or throughout."""
+    x, y = map(Taylor, broadcast(input, other))
+    starts_at_zero = (fixed(x) == 0) & ~fixed(y).log().isfinite() & ~fixed(y).isnan()
+    result = (x * log(y.masked_fill(starts_at_zero & (x == 0), 1))).coeffs
+    return Taylor(torch.cat([result[:1].masked_fill(starts_at_zero, 0), result[1:]]))
 
 
 @rule("pow", Tensor.__pow__)
@@ -223,7 +262,13 @@ def _tensor_power(x: Operand, p: Tensor) -> Taylor:
 
 
 def _series_power(base: Operand, exponent: Operand) -> Taylor:
+    """x^p0 exp((p - p0) log x), which needs no logarithm where p is constant or x is zero."""
     dtype = common_dtype(exponent, base)
     if not isinstance(base, (Taylor, Tensor)):
-        base = torch.tensor(number(base), dtype=dtype)
-    return exp(exponent * base.to(dtype).log())
+        if not isinstance(base := number(base), complex) and base > 0:
+            return exp(exponent * math.log(base))
+        base = torch.tensor(base, dtype=dtype, device=exponent.device)
+    base, p = base.to(dtype), exponent.to(dtype).coeffs
+    change = Taylor(torch.cat([torch.zeros_like(p[:1]), p[1:]]))
+    vanishes = (base == 0) & (p[0].real > 0)
+    return base ** p[0] * exp(xlogy(change, torch.where(vanishes, 1, base)))

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, return_types
 
+from torch_ttcg._ops.series import unless_undecided
+from torch_ttcg._taylor.kernels import undecided
 from torch_ttcg._taylor.registry import rule
-from torch_ttcg._taylor.rules.operands import Dims, Operand, along_last
+from torch_ttcg._taylor.rules.operands import Dims, Operand, along_last, fixed
 from torch_ttcg._taylor.rules.piecewise import maximum, minimum
 from torch_ttcg._taylor.series import Taylor
 
@@ -20,9 +22,17 @@ def _last_argmax(x: Taylor) -> Tensor:
     return tied.max(-1).indices
 
 
+def _decided_argmax(x: Taylor) -> Tensor:
+    """An index has no room for the NaN that a value would show."""
+    index = _last_argmax(x)
+    return unless_undecided(
+        index, undecided((x - x.gather(-1, index[..., None])).coeffs).sum(-1) > 1
+    )
+
+
 @rule("argmax")
 def _argmax(input: Operand, dim: Dims = None, keepdim: bool = False) -> Tensor:
-    return along_last(_last_argmax, input, dim, keepdim)
+    return along_last(_decided_argmax, input, dim, keepdim)
 
 
 @rule("amax")
@@ -42,7 +52,7 @@ def _extreme(sign: int, of_two: Any, result_type: Any) -> Any:
             return of_two(input, dim if other is None else other)
         if dim is None:
             return sign * _amax(sign * input)
-        indices = _argmax(sign * input, dim, True)
+        indices = along_last(_last_argmax, sign * input, dim, True)
         found = (input.gather(dim, indices), indices)
         return result_type([x if keepdim else x.squeeze(dim) for x in found])
 
@@ -61,7 +71,11 @@ def _argsort(input: Taylor, dim: int = -1, descending: bool = False, stable: boo
     for k in reversed(range(input.order)):
         keys = coeffs[k].gather(dim, indices)
         indices = indices.gather(dim, keys.argsort(dim=dim, descending=descending, stable=True))
-    return indices
+    if not input.ndim:
+        return indices
+    return unless_undecided(
+        indices, undecided(input.detach().gather(dim, indices).diff(dim=dim).coeffs)
+    )
 
 
 @rule("sort")
@@ -74,3 +88,16 @@ def _sort(input: Taylor, dim: int = -1, descending: bool = False, stable: bool =
 def _topk(input: Taylor, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> Any:
     values, indices = _sort(input, dim, largest)
     return return_types.topk((values.narrow(dim, 0, k), indices.narrow(dim, 0, k)))
+
+
+@rule("median")
+def _median(input: Operand, dim: int | None = None, keepdim: bool = False) -> Any:
+    if dim is None:
+        return _median(input.reshape(-1), 0).values
+    order, size = _argsort(input, dim), input.shape[dim]
+    spoilt = fixed(input).isnan().any(dim, True)  # NaN sorts last, and is torch's median.
+    index = order.gather(dim, torch.where(spoilt, size - 1, (size - 1) // 2))
+    value = input.gather(dim, index)
+    return return_types.median(
+        (value, index) if keepdim else (value.squeeze(dim), index.squeeze(dim))
+    )

@@ -164,8 +164,18 @@ def _attention(
     return F.dropout(weights, dropout_p).matmul(value)
 
 
-@rule(F.multi_head_attention_forward)
-def _multi_head_attention(*args: Any, **kwargs: Any) -> Any:
+def _as_written(function: Any) -> Rule:
     """torch's own Python code, every step of which has a rule."""
-    function = F.multi_head_attention_forward
-    return torch.overrides.redispatch_function(function, (Taylor,), args, kwargs)
+    return lambda *args, **kwargs: torch.overrides.redispatch_function(
+        function, (Taylor,), args, kwargs
+    )
+
+
+for _composite in (
+    F.multi_head_attention_forward,
+    F.gaussian_nll_loss,
+    F.lp_pool1d,
+    F.lp_pool2d,
+    F.lp_pool3d,
+):
+    rule(_composite)(_as_written(_composite))

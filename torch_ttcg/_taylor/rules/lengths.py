@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, linalg
 from torch.nn import functional as F
 
+from torch_ttcg._function import transformed
 from torch_ttcg._taylor.polynomial import per_order
 from torch_ttcg._taylor.registry import rule
 from torch_ttcg._taylor.rules.operands import (
@@ -31,7 +32,8 @@ def _times_power_of_t(x: Taylor, power: Tensor) -> Taylor:
 def _last_norm(x: Operand, p: float) -> Taylor:
     """|t^m w| = t^m |w|. With w's constant term not zero, and scaled to 1, the root is smooth."""
     sizes = x.coeffs.detach().abs().amax(-1, True)
-    m = (sizes == 0).cumprod(0).sum(0)
+    below = (sizes == 0).cumprod(0).bool()
+    m = below.sum(0)
     vanishes = m > x.order
     w = _times_power_of_t(x, -m)
     scale = usable_scale(fixed(w).abs().amax(-1, True))
@@ -40,9 +42,16 @@ def _last_norm(x: Operand, p: float) -> Taylor:
         norm = (squared_size(w).sum(-1, True) + vanishes).sqrt()
     else:
         absent = (w == 0) & (p > 0)
-        powers = (w.abs().masked_fill(absent, 1) ** p).masked_fill(absent, 0)
-        norm = (powers.sum(-1, True) + vanishes) ** (1 / p)
-    return _times_power_of_t(norm * scale, m)[..., 0]
+        size = w.abs().masked_fill(absent, 1)
+        norm = ((size**p).masked_fill(absent, 0).sum(-1, True) + vanishes) ** (1 / p)
+    result = _times_power_of_t(norm * scale, m)
+    if x.requires_grad or transformed():
+        # The zeros below t^m add nothing to the value, but the norm has a slope along them.
+        slope = (w / norm if p == 2 else w * size ** (p - 2) / norm ** (p - 1)).coeffs
+        slope = Taylor(slope.masked_fill((m == 0) | ~slope.isfinite(), 0))
+        zeros = Taylor(x.coeffs.masked_fill(~below, 0))
+        result = result + (slope.conj() * zeros).real.sum(-1, True)
+    return result[..., 0]
 
 
 @rule(linalg.vector_norm)
@@ -79,7 +88,11 @@ def _matrix_norm(
     if ord == "fro":
         return vector_norm(input, 2, dim, keepdim)
     matrices = input.movedim(tuple(dim), (-2, -1))
-    if ord in ("nuc", 2, -2):
+    if ord == 2:  # Unlike svdvals, the largest eigenvalue of A^H A allows lost rank.
+        scale = usable_scale(fixed(matrices).abs().amax((-2, -1), True))
+        A = (matrices if matrices.shape[-2] >= matrices.shape[-1] else matrices.mH) / scale
+        values = linalg.eigvalsh(A.mH.matmul(A))[..., -1:].sqrt() * scale[..., 0]
+    elif ord in ("nuc", -2):
         values = linalg.svdvals(matrices)
     elif ord in (1, -1, math.inf, -math.inf):
         values = matrices.abs().sum(-2 if ord in (1, -1) else -1)

@@ -125,8 +125,10 @@ for _function in (
 
 
 @rule(F.pad)
-def _pad(input: Operand, pad: Any, mode: str = "constant", value: float | None = None) -> Taylor:
+def _pad(input: Operand, pad: Any, mode: str = "constant", value: Operand = None) -> Taylor:
     padded = each_order(lambda x: F.pad(x, pad, mode), input.coeffs)
+    if isinstance(value, Taylor):
+        return padded + F.pad(torch.zeros_like(constant(input)), pad, mode, 1) * value
     return padded + F.pad(torch.zeros_like(constant(input)), pad, mode, value) if value else padded
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_ttcg._taylor import scopes
 from torch_ttcg._taylor.registry import Rule, by_keyword, no_rule, rule
 from torch_ttcg._taylor.rules.operands import Operand
 
@@ -43,10 +44,16 @@ def _mse(input: Operand, target: Operand, reduction: str, weight: Operand = None
     return _reduced(_weighted((input - target).square(), weight), reduction, count)
 
 
-@_loss(F.l1_loss)
 def _l1(input: Operand, target: Operand, reduction: str, weight: Operand = None) -> Operand:
     count = None if weight is None else weight.sum()
     return _reduced(_weighted((input - target).abs(), weight), reduction, count)
+
+
+@_loss(F.l1_loss)
+def _l1_loss(input: Operand, target: Operand, reduction: str, weight: Operand = None) -> Operand:
+    if weight is None and not torch.compiler.is_dynamo_compiling():
+        weight = scopes.arguments_of(F.l1_loss).get("weight")  # torch forgets to pass it on.
+    return _l1(input, target, reduction, weight)
 
 
 @_loss(F.huber_loss)

@@ -52,6 +52,17 @@ def number(x: Any) -> Any:
     return x if isinstance(x, (Tensor, int, float, complex)) or not hasattr(x, "item") else x.item()
 
 
+def scaled(x: Operand, factor: Operand) -> Operand:
+    """For an option such as ``alpha``, which may be a series too."""
+    return x * factor if isinstance(factor, (Taylor, Tensor)) or factor != 1 else x
+
+
+def plain(name: str, *options: Any) -> None:
+    """Check options on their way to torch, which would hand a series back with the coefficients."""
+    if any(isinstance(option, Taylor) for option in options):
+        raise TypeError(f"{name} cannot be a Taylor")
+
+
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype == dtype else x.to(dtype)
 
@@ -93,6 +104,7 @@ def broadcast(a: Operand, b: Operand) -> Sequence[Tensor]:
 
 def axis(dim: int, ndim: int) -> int:
     """The axis of the coefficients that is ``dim`` of a series with ``ndim`` axes."""
+    plain("dim", dim)
     if not -ndim <= dim < ndim:
         raise IndexError(f"dim must be in [{-ndim}, {ndim - 1}] for this series; got {dim}")
     return dim % ndim + 1

@@ -1,7 +1,8 @@
 """Comparisons, and functions with kinks or jumps.
 
 A series stands for its values at small t > 0: where constant terms tie, the first coefficient that
-differs decides. At a kink the result is therefore the one-sided expansion.
+differs decides. At a kink the result is therefore the one-sided expansion. If that coefficient
+is NaN, as at a branch point, the result keeps the NaN or raises.
 """
 
 import operator
@@ -11,27 +12,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._taylor.kernels import leading
+from torch_ttcg._taylor.kernels import decided, leading
 from torch_ttcg._taylor.registry import rule
-from torch_ttcg._taylor.rules.operands import Operand, broadcast, constant, fixed, paired, rank
+from torch_ttcg._taylor.rules.operands import (
+    Operand,
+    broadcast,
+    constant,
+    first_series,
+    fixed,
+    lifted,
+    paired,
+    rank,
+)
 from torch_ttcg._taylor.series import Taylor
 
 
-def _comparison(compare: Callable[[Any, Any], Tensor]) -> Callable[..., Tensor]:
-    def compared(input: Operand, other: Operand) -> Tensor:
-        a, b = (coeffs.detach() for coeffs in paired(input, other))
-        # Equal infinities have no difference, and a NaN compares as it does in torch.
-        return compare(leading(torch.where(a == b, 0, a - b)), 0)
+def _difference(a: Tensor, b: Tensor) -> Tensor:
+    """Equal infinities have none."""
+    return torch.where(a == b, 0, a.detach() - b.detach())
 
-    return compared
+
+def _comparison(compare: Callable[[Any, Any], Tensor], first: Any = decided) -> Any:
+    return lambda input, other: compare(first(_difference(*paired(input, other))), 0)
 
 
 rule("lt", "less", Tensor.__lt__)(_comparison(operator.lt))
 rule("le", "less_equal", Tensor.__le__)(_comparison(operator.le))
 rule("gt", "greater", Tensor.__gt__)(_comparison(operator.gt))
 rule("ge", "greater_equal", Tensor.__ge__)(_comparison(operator.ge))
-rule("eq", Tensor.__eq__)(_comparison(operator.eq))
-rule("ne", "not_equal", Tensor.__ne__)(_comparison(operator.ne))
+rule("eq", Tensor.__eq__)(_comparison(operator.eq, leading))
+rule("ne", "not_equal", Tensor.__ne__)(_comparison(operator.ne, leading))
 
 
 @rule(torch.where)
@@ -63,14 +73,14 @@ def _abs(input: Operand) -> Taylor:
 def _sign(input: Operand) -> Taylor:
     if input.is_complex():
         return input / where(input == 0, 1, _abs(input))
-    return _step(input, leading(input.coeffs).sign())
+    return _step(input, decided(input.coeffs).sign())
 
 
 @rule("angle")
 def _angle(input: Operand) -> Taylor:
     if input.is_complex():
         return input.imag.atan2(input.real)
-    return _step(input, leading(input.coeffs).angle())
+    return _step(input, decided(input.coeffs).angle())
 
 
 def _step(x: Taylor, value: Tensor) -> Taylor:
@@ -85,7 +95,9 @@ def _floor(input: Taylor) -> Taylor:
 
 
 @rule("round")
-def _round(input: Taylor) -> Taylor:
+def _round(input: Taylor, *, decimals: int = 0) -> Taylor:
+    if decimals:
+        return _round(input * 10.0**decimals) / 10.0**decimals
     value = fixed(input).round()
     rest = input - value
     return _step(input, value + (rest > 0.5).to(value.dtype) - (rest < -0.5).to(value.dtype))
@@ -110,24 +122,27 @@ def _fmod(input: Operand, other: Operand) -> Taylor:
     return _remainder(_abs(a), _abs(b)) * leading(a.coeffs).sign()
 
 
-def _is_nan(x: Operand) -> Any:
-    return constant(x) != constant(x)
+def _choice(compare: Callable[[Any, Any], Tensor]) -> Callable[..., Operand]:
+    def choose(input: Operand, other: Operand) -> Taylor:
+        a, b = paired(input, other)
+        first = leading(_difference(a, b))
+        # Where a NaN decides, the operand that holds it wins; one in a constant term comes first.
+        spoilt = first.isnan() & a.isnan().any(0) & ~b[0].isnan()
+        return Taylor(torch.where(compare(first, 0) | spoilt, a, b))
+
+    return choose
 
 
-@rule("maximum")
-def maximum(input: Operand, other: Operand) -> Operand:
-    return where((input >= other) | _is_nan(input), input, other)
-
-
-@rule("minimum")
-def minimum(input: Operand, other: Operand) -> Operand:
-    return where((input <= other) | _is_nan(input), input, other)
+maximum = rule("maximum")(_choice(operator.ge))
+minimum = rule("minimum")(_choice(operator.le))
 
 
 @rule("clamp", "clip")
 def clamp(input: Operand, min: Operand = None, max: Operand = None) -> Taylor:
     if min is None and max is None:
         raise ValueError("clamp needs min or max")
+    if not isinstance(input, Taylor):
+        input = Taylor(lifted(input, first_series(min, max)))
     input = input if min is None else maximum(input, min)
     return input if max is None else minimum(input, max)
 

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from torch_ttcg._taylor.registry import Rule, no_rule, rule, spellings
 from torch_ttcg._taylor.rules.linear import each_order
-from torch_ttcg._taylor.rules.operands import Operand, aligned, first_series
+from torch_ttcg._taylor.rules.operands import Operand, aligned, first_series, plain, scaled
 from torch_ttcg._taylor.series import Taylor
 
 
@@ -96,6 +96,7 @@ for _name, _ranks in {"dot": (1, 1), "mv": (2, 1), "mm": (2, 2), "bmm": (3, 3)}.
 def _bilinear_in_first_two(function: Callable[..., Tensor], second: str) -> Rule:
     def apply(input: Operand, *args: Any, **kwargs: Any) -> Taylor:
         other, *rest = args or [kwargs.pop(second)]
+        plain("an option", *rest, *kwargs.values())
         return bilinear(lambda a, b: function(a, b, *rest, **kwargs), input, other)
 
     return apply
@@ -132,10 +133,11 @@ def _kron(input: Operand, other: Operand) -> Taylor:
 
 def _added_to(multiply: Callable[..., Operand]) -> Rule:
     def apply(input: Operand, *args: Any, beta: Any = 1, alpha: Any = 1, **named: Any) -> Operand:
-        like = first_series(input, *args, *named.values())
-        term = multiply(*args, *(named[name] for name in sorted(named)))
+        like = first_series(input, *args, *named.values(), beta, alpha)
+        term = scaled(multiply(*args, *(named[name] for name in sorted(named))), alpha)
         # With beta = 0 torch does not read the input, which may then be uninitialised.
-        return torch.add(input * beta if beta != 0 else like.new_zeros(()), term, alpha=alpha)
+        unread = not isinstance(beta, Taylor) and beta == 0
+        return term + (like.new_zeros(()) if unread else scaled(input, beta))
 
     return apply
 
@@ -216,6 +218,7 @@ def _bilinear_layer(
 
 def _convolution(function: Callable[..., Tensor], spatial: int) -> Rule:
     def apply(input: Operand, weight: Operand, bias: Operand = None, *args: Any, **kw: Any) -> Any:
+        plain("an option", *args, *kw.values())
         result = bilinear(lambda w, x: function(x, w, None, *args, **kw), weight, input)
         return with_bias(result, bias, spatial)
 

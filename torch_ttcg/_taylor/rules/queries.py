@@ -6,8 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._taylor.registry import Rule, rule
-from torch_ttcg._taylor.rules.operands import Operand, all_lifted, broadcast, fixed
+from torch_ttcg._taylor.registry import Rule, no_rule, rule
+from torch_ttcg._taylor.rules.operands import (
+    Operand,
+    all_lifted,
+    broadcast,
+    first_series,
+    fixed,
+    plain,
+)
 from torch_ttcg._taylor.series import Taylor
 
 rule("dim", "ndimension")(lambda input: input.ndim)
@@ -33,6 +40,7 @@ rule("equal")(lambda input, other: torch.equal(*all_lifted([input, other])))
 
 @rule("isclose")
 def _isclose(input: Operand, other: Operand, *args: Any, **kwargs: Any) -> Tensor:
+    plain("a tolerance", *args, *kwargs.values())
     a, b = broadcast(input, other)
     return torch.isclose(a, b, *args, **kwargs).all(0)
 
@@ -44,6 +52,8 @@ def _factory(function: Callable[..., Tensor]) -> Rule:
     """The new tensor is a constant series, so that series can be written into it."""
 
     def create(input: Taylor, *args: Any, **kwargs: Any) -> Operand:
+        if any(isinstance(x, Taylor) for x in (*args, *kwargs.values())):
+            raise no_rule(f"Tensor.{function.__name__}")
         made = function(fixed(input), *args, **kwargs)
         if not (made.is_floating_point() or made.is_complex()):
             return made
@@ -58,7 +68,23 @@ for _name in ("zeros", "ones", "empty", "tensor"):
     rule(f"new_{_name}")(_factory(getattr(Tensor, f"new_{_name}")))
 
 
-rule("full_like")(lambda input, fill_value, **kw: torch.zeros_like(input, **kw).fill_(fill_value))
-rule("new_full")(
-    lambda input, size, fill_value, **kw: input.new_zeros(size, **kw).fill_(fill_value)
+def _filled(zeros: Operand, value: Operand) -> Operand:
+    if isinstance(value, Taylor) and not isinstance(zeros, Taylor):
+        zeros = Taylor(zeros[None], value.order)
+    return zeros.fill_(value)
+
+
+rule("full_like")(
+    lambda input, fill_value, **kw: _filled(torch.zeros_like(input, **kw), fill_value)
 )
+rule("new_full")(
+    lambda input, size, fill_value, **kw: _filled(input.new_zeros(size, **kw), fill_value)
+)
+rule(torch.full)(lambda size, fill_value, **kw: fill_value.new_full(size, fill_value, **kw))
+
+
+@rule(torch.linspace)
+def _linspace(start: Operand, end: Operand, steps: int, **options: Any) -> Taylor:
+    like = first_series(start, end)
+    share = torch.linspace(0, 1, steps, **{"dtype": like.dtype, "device": like.device, **options})
+    return start * (1 - share) + end * share

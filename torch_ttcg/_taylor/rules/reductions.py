@@ -45,12 +45,27 @@ def _prod(
     return along_last(by_halves, _as(input, dtype), dim, keepdim)
 
 
-@rule("cumprod")
-def _cumprod(input: Taylor, dim: int, *, dtype: torch.dtype | None = None) -> Taylor:
-    x, step = _as(input, dtype).movedim(dim, -1).clone(), 1
+def _scan(combine: Any, input: Operand, dim: int) -> Taylor:
+    x, step = input.movedim(dim, -1).clone(), 1
     while x.ndim and step < x.shape[-1]:
-        x, step = torch.cat([x[..., :step], x[..., step:] * x[..., :-step]], -1), 2 * step
+        x = torch.cat([x[..., :step], combine(x[..., step:], x[..., :-step])], -1)
+        step *= 2
     return x.movedim(-1, dim)
+
+
+rule("cumprod")(lambda input, dim, *, dtype=None: _scan(torch.mul, _as(input, dtype), dim))
+rule("logcumsumexp")(lambda input, dim: _scan(torch.logaddexp, input, dim))
+
+
+@rule(torch.linalg.vander)
+def _vander(x: Operand, *, N: int | None = None) -> Operand:
+    factors = x[..., None].expand(*x.shape, x.shape[-1] if N is None else N)
+    return F.pad(factors, (1, 0), value=1)[..., :-1].cumprod(-1)
+
+
+rule(torch.vander)(
+    lambda x, N=None, increasing=False: _vander(x, N=N).flip([] if increasing else [-1])
+)
 
 
 def squared_size(x: Operand) -> Operand:
@@ -90,6 +105,14 @@ def _std_mean(*args: Any, **kwargs: Any) -> tuple[Taylor, Taylor]:
 
 rule("var")(lambda *args, **kwargs: _var_mean(*args, **kwargs)[0])
 rule("std")(lambda *args, **kwargs: _std_mean(*args, **kwargs)[0])
+
+
+@rule("cov")
+def _cov(input: Operand, *, correction: int = 1) -> Taylor:
+    if input.ndim > 2:
+        raise ValueError(f"cov needs at most two axes; got shape {tuple(input.shape)}")
+    deviations, _, freedom, _ = _deviations(torch.atleast_2d(input), 1, correction=correction)
+    return (deviations.matmul(deviations.mH) / freedom).squeeze()
 
 
 def _peak(x: Operand, dim: Dims) -> Tensor:

@@ -1,0 +1,72 @@
+"""Places where a series would silently give a wrong derivative, and how they are recognised."""
+
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Jets(threading.local):
+    def __init__(self) -> None:
+        self.depth = 0  # Not a class attribute: torch.compile's guards would miss a change.
+
+
+# How many calls of ``jet`` are running. A series notes it when made: each jet has its own t.
+jets = _Jets()
+
+
+def from_outside_the_jet() -> RuntimeError:
+    return RuntimeError(
+        "a Taylor from outside is used within jet, hessian or derivative_tensor, whose t is "
+        "another variable: series do not nest. For mixed derivatives, make both variables inputs "
+        "of one hessian or derivative_tensor, or take the outer one with torch.func.jvp or grad. "
+        "For a constant, read X.coeffs before the call."
+    )
+
+
+@torch.compiler.allow_in_graph
+def refuse_reverse_mode(leaf: Tensor) -> None:
+    """Raise if a series with this leaf is an input or an output of ``torch.func.vjp`` or ``grad``.
+
+    They pull back coefficient by coefficient, where the function of a jet means the series of the
+    pullback. Their inputs are fresh leaves, and their outputs have left the transform's level.
+    """
+    functorch = torch._C._functorch
+    transform = functorch.peek_interpreter_stack()
+    if transform is None or transform.key() != functorch.TransformType.Grad:
+        return
+    if functorch.maybe_get_level(leaf) < transform.level() or (leaf.requires_grad and leaf.is_leaf):
+        raise NotImplementedError(
+            "torch.func.vjp, grad and jacrev have no rule for a Taylor within jet, hessian or "
+            "derivative_tensor. Put them outside, as in torch.func.grad(lambda x: jet(f, (x,), "
+            "(v,), k).coeffs[k]), or use torch.func.jvp inside."
+        )
+
+
+def arguments_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """The variables of the innermost running call of a Python function, if there is one."""
+    frame, code = inspect.currentframe(), function.__code__
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return {} if frame is None else frame.f_locals
+
+
+def refuse_autograd_function(series_type: type[Any]) -> None:
+    """Raise within an ``autograd.Function`` that was given a series and owes a gradient.
+
+    torch offers no hook: it takes the series for an option, and records nothing.
+    """
+    if torch.is_inference_mode_enabled():
+        return
+    args = arguments_of(torch.autograd.Function.apply).get("args", ())
+    if any(isinstance(x, series_type) for x in args) and any(
+        isinstance(x, (series_type, Tensor)) and x.requires_grad for x in args
+    ):
+        raise NotImplementedError(
+            "a custom autograd.Function has no rule for a Taylor, and would drop its gradient. "
+            "Give checkpoint use_reentrant=False, call the Function's formula directly, or apply "
+            "the Function to X.coeffs."
+        )
