@@ -72,6 +72,7 @@ class Scale(torch.autograd.Function):
         return x * weight
 
 
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
 def test_an_autograd_function_does_not_drop_a_gradient():
     X, a = exact([1.0, 2.0], [1.0, -1.0], order=2), ONE.clone().requires_grad_()
     for call in (
