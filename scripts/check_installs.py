@@ -35,9 +35,8 @@ def environment_for(with_nvcc: bool, folder: Path) -> dict[str, str]:
         for tool in directory.glob("*"):
             if tool.name != "nvcc" and not (tools / tool.name).is_symlink():
                 (tools / tool.name).symlink_to(tool)
-    for name in ("CUDA_HOME", "CUDA_PATH", "CUDACXX"):
-        environment.pop(name, None)
-    return environment | {"PATH": str(tools)}
+    environment.pop("CUDACXX", None)
+    return environment | {"PATH": str(tools), "CUDA_HOME": str(tools)}
 
 
 def check(source: object, torch: str, with_nvcc: bool, folder: Path) -> None:

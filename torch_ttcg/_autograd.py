@@ -117,7 +117,7 @@ def _check_unchanged(A: Series, like: Tensor, earlier: list[Tensor | None], stag
     """Backward calls a matvec again, and autograd cannot see a change in what it has captured."""
     if stage == "tangent":
         return
-    current = [matrix and matrix.fingerprint(like) for matrix in A]
+    current = [None if matrix is None else matrix.fingerprint(like) for matrix in A]
     if stage == "solve":
         earlier[:] = current
     else:

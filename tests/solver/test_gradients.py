@@ -41,6 +41,16 @@ def test_a_matvec_that_changes_before_backward_is_refused():
         x.sum().backward()
 
 
+def test_so_is_a_change_that_a_param_at_zero_hides():
+    A, b, p = spd(3), torch.randn(3).double(), torch.zeros((), dtype=torch.float64)
+    p.requires_grad_()
+    direction = spd(3)
+    x = ttcg.solve(ttcg.MatrixFree(lambda v, p: (A + p * direction) @ v, A.shape, (p,)), b)
+    direction = spd(3)
+    with pytest.raises(RuntimeError, match="has changed"):
+        x.sum().backward()
+
+
 def test_a_matmat_that_captures_a_leaf_is_refused():
     A = spd(3).requires_grad_()
     operator = ttcg.MatrixFree(lambda v, a: a @ v, A.shape, (A,), matmat=lambda v, a: A @ v)

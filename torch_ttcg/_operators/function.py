@@ -36,7 +36,7 @@ class FunctionCoefficient(Coefficient):
 
     def fingerprint(self, like: Tensor) -> Tensor:
         v, _ = probes.vectors((*self._shape[:-1], 1), like)
-        return self._function(v, *self.tensors).clone()
+        return self._function(v, *map(probes.off_zero, self.tensors)).clone()
 
     def differentiating(self, needed: Sequence[bool]) -> Coefficient:
         other = self._copy()

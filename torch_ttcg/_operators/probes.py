@@ -51,6 +51,14 @@ def _mismatch(u: Tensor, image_of_v: Tensor, image_of_u: Tensor, v: Tensor) -> f
     return float((gap / torch.linalg.matrix_norm(images).clamp(min=1)).max())
 
 
+def off_zero(tensor: Tensor) -> Tensor:
+    """A param that is all zero would hide a change in whatever it multiplies."""
+    differentiable = tensor.is_floating_point() or tensor.is_complex()
+    if not differentiable or tensor.layout != torch.strided or tensor.any():
+        return tensor
+    return tensor + torch.finfo(tensor.dtype).eps ** 0.25
+
+
 def refuse_change(before: Tensor | None, now: Tensor | None) -> None:
     """Raise if two products with one vector differ by more than the order of a sum explains."""
     if before is None or now is None or before.shape != now.shape:  # the last under another vmap
