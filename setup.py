@@ -12,8 +12,9 @@ import pybind11
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+OLDEST_NVCC = 12
 # Machine code runs on later GPUs of its major version, and PTX on every later GPU.
-DEFAULT_ARCHITECTURES = "7.5;8.0+PTX"
+PORTABLE_ARCHITECTURES = "7.5;8.0+PTX"
 NAMED_ARCHITECTURES = {
     "Volta": "7.0+PTX",
     "Turing": "7.5+PTX",
@@ -40,11 +41,31 @@ def cmake_architectures(listed: str) -> list[str]:
     return found
 
 
+def output_of(*command: str) -> str:
+    """Empty if there is no such program."""
+    if not shutil.which(command[0]):
+        return ""
+    return subprocess.run(command, capture_output=True, text=True).stdout
+
+
 def find_nvcc() -> str | None:
+    """The first that is recent enough."""
     home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    places = [os.environ.get("CUDACXX"), home and f"{home}/bin/nvcc", "nvcc"]
-    found = (shutil.which(place) for place in (*places, "/usr/local/cuda/bin/nvcc") if place)
-    return next(filter(None, found), None)
+    places = [f"{home}/bin/nvcc", "nvcc"] if home else ["nvcc", "/usr/local/cuda/bin/nvcc"]
+    for place in filter(None, (os.environ.get("CUDACXX"), *places)):
+        release = re.search(r"release (\d+)", output_of(place, "--version"))
+        if release and int(release[1]) >= OLDEST_NVCC:
+            return shutil.which(place)
+    return None
+
+
+def default_architectures(nvcc: str) -> str:
+    """Those of this machine's GPUs, if it has some and nvcc knows them all."""
+    gpus = output_of("nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader").split()
+    known = output_of(nvcc, "--list-gpu-arch").split()
+    if gpus and all(f"compute_{gpu.replace('.', '')}" in known for gpu in gpus):
+        return ";".join(sorted(set(gpus), key=float)) + "+PTX"
+    return PORTABLE_ARCHITECTURES
 
 
 def cuda_options() -> list[str]:
@@ -54,9 +75,12 @@ def cuda_options() -> list[str]:
     nvcc = None if switch == "0" else find_nvcc()
     if nvcc is None:
         if switch == "1":
-            raise RuntimeError("TORCH_TTCG_CUDA=1 needs nvcc: put it on the PATH, or set CUDA_HOME")
+            raise RuntimeError(
+                f"TORCH_TTCG_CUDA=1 needs nvcc {OLDEST_NVCC} or later: put it on the PATH, or set "
+                "CUDA_HOME"
+            )
         return []
-    listed = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or DEFAULT_ARCHITECTURES
+    listed = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or default_architectures(nvcc)
     return [
         "-DTTCG_CUDA=ON",
         f"-DCMAKE_CUDA_COMPILER={nvcc}",
@@ -67,6 +91,7 @@ def cuda_options() -> list[str]:
 class CMakeBuild(build_ext):
     def build_extension(self, extension: Extension) -> None:
         output = Path(self.get_ext_fullpath(extension.name)).resolve().parent
+        for_cuda = cuda_options()
         configure = [
             "cmake",
             f"-S{Path(__file__).resolve().parent / 'csrc'}",
@@ -77,11 +102,13 @@ class CMakeBuild(build_ext):
             f"-Dpybind11_DIR={pybind11.get_cmake_dir()}",
             # A cache would remember the tools of an isolated build environment that is gone.
             "--fresh",
-            *cuda_options(),
+            *for_cuda,
             *shlex.split(os.environ.get("CMAKE_ARGS", "")),
         ]
-        subprocess.run(configure, check=True)
-        subprocess.run(["cmake", "--build", self.build_temp], check=True)
+        for command in (configure, ["cmake", "--build", self.build_temp]):
+            if subprocess.run(command).returncode:
+                hint = " If nvcc is the cause, TORCH_TTCG_CUDA=0 builds for the CPU alone."
+                sys.exit(f"The native module did not build: see above.{hint if for_cuda else ''}")
 
 
 if __name__ == "__main__":
