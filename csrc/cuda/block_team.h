@@ -51,7 +51,7 @@ class BlockTeam {
 
   template <class Phase>
   static __device__ __attribute__((noinline)) void update(const Phase phase) {
-    __syncthreads();
+    __syncthreads();  // spare, until a driver updates a flag that it has just read
     finish(phase);
   }
 

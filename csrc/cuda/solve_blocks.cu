@@ -1,6 +1,12 @@
 // Solves each system with one block, from start to end in one launch.
 #include <algorithm>
 
+#include "core/cg/phase.h"
+
+// Here the drivers run on the device alone, so nvcc can check that they call nothing of the host's.
+#undef TTCG_DRIVER
+#define TTCG_DRIVER
+
 #include "core/cg/solve.h"
 #include "cuda/block_team.h"
 #include "cuda/device.h"

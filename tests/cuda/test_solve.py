@@ -15,6 +15,7 @@ from tests.systems import (
     default_rtol,
     each_dtype,
     each_method,
+    laplacian,
     relative_error,
     spd,
 )
@@ -99,9 +100,12 @@ def test_more_coefficients_than_a_launch_carries(target, path, method):
 
 
 @each_method
-def test_a_system_too_big_for_shared_memory(target, path, method):
-    """One vector is larger than the emulator's shared memory, and seven than any GPU's."""
-    n = 8200
+@pytest.mark.parametrize("n", [1700, 8200])
+def test_a_system_too_big_for_shared_memory(target, path, method, n):
+    """The emulator's holds some vectors of the first size, and none of the second.
+
+    No GPU's holds all of the second.
+    """
     row, off = torch.arange(n), torch.full((n - 1,), 1e-3).double()
     values = torch.cat([1 + torch.rand(n).double(), off, off])
     rows, columns = torch.cat([row, row[1:], row[:-1]]), torch.cat([row, row[:-1], row[1:]])
@@ -111,6 +115,8 @@ def test_a_system_too_big_for_shared_memory(target, path, method):
         return ttcg.solve(A.to(b.device), b, method=method, preconditioner="jacobi")
 
     assert relative_error(A @ target.run(solve, b), b) < 1e-10
+    if target.emulated and path == "blocks" and n == 1700:
+        assert target.controls.most_shared_bytes > 48 * 1024  # which a launch must opt in to
 
 
 def test_a_full_store_of_directions(target, path, monkeypatch):
@@ -123,6 +129,28 @@ def test_a_full_store_of_directions(target, path, monkeypatch):
 def test_products_and_preconditioners_in_python(target, method, dtype):
     A = [banded(20, dtype, (2,)), banded(20, dtype, (2,)).triu()]
     check(target, as_matrix_free, A, columns=2, method=method, preconditioner=lambda r: r / 3)
+
+
+@each_method
+@pytest.mark.parametrize("name", ["lowrank", "amg"])
+@pytest.mark.parametrize("built", [False, True])
+def test_built_preconditioners(target, method, name, built):
+    """On the CPU they are compiled, and here they are torch's ops between the grid's phases."""
+    A = (
+        laplacian(20, 20)
+        if name == "amg"
+        else spd(40, condition=1e4).inverse() + torch.eye(40) / 1e3
+    )
+    b = torch.randn(len(A), 2).double()
+
+    def solve(A, b):
+        A = KINDS["csr32"](A) if name == "amg" else A
+        preconditioner = getattr(ttcg.precondition, name)(A) if built else name
+        return ttcg.solve_ex(A, b, method=method, preconditioner=preconditioner)
+
+    (x, info), (_, expected) = target.run(solve, A, b), solve(A, b)
+    assert_meets_contract([A], [b], x[None])
+    assert info.preconditioner == name and (info.iterations - expected.iterations).abs().max() <= 2
 
 
 def test_many_columns_of_a_dense_matrix_go_to_matmul(target, monkeypatch):

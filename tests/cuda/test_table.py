@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.solver import test_callbacks, test_cases, test_failures
+from tests.solver import test_callbacks, test_cases, test_failures, test_shapes, test_theorem
 from tests.solver.test_callbacks import system  # noqa: F401  (a fixture)
 from tests.systems import KINDS, each_method
 
@@ -46,3 +46,24 @@ TestCasesByGrid = borrowed(test_cases, "grid", ["dense", "csr", "matrix_free"])
 TestFailuresByBlocks = borrowed(test_failures, "blocks", ["dense"], WARNING)
 TestFailuresByGrid = borrowed(test_failures, "grid", ["csr"], LONG)
 TestCallbacks = borrowed(test_callbacks)
+
+
+@pytest.mark.usefixtures("path")
+class TestOperands:
+    @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+    def test_mixed_formats(self, dtype):
+        test_shapes.test_coefficients_in_their_own_formats_and_batches("recycle", dtype)
+
+    @pytest.mark.parametrize(
+        "view", [lambda a: a.mH.contiguous().mH, lambda a: torch._neg_view(-a)]
+    )
+    def test_lazy_views(self, view):
+        test_shapes.test_any_strides_and_untouched_inputs("sequential", 3, view)
+
+    test_expanded = staticmethod(test_shapes.test_an_expanded_matrix)
+    test_unsorted = staticmethod(test_shapes.test_unsorted_and_repeated_entries)
+
+
+class TestTheorem:
+    test_iterates = staticmethod(test_theorem.test_compiled_method_follows_the_exact_iterates)
+    test_jump = staticmethod(test_theorem.test_a_jump_keeps_the_direction)

@@ -45,14 +45,14 @@ def load():
 
 
 @contextlib.contextmanager
-def emulating(seed=0):
+def emulating(seed=0, withheld_workspace_bytes=0):
     """Inside, CPU tensors take the path of CUDA ones. Gives the emulator's controls."""
     module, fences, allocate = load(), [], Hooks.allocate
 
     def allocate_with_fence(hooks, size):
         address = allocate(hooks, size + _FENCE_BYTES)
         memory = hooks._buffers[-1].view(torch.uint8).fill_(_UNWRITTEN)
-        fences.append(memory[size:])
+        fences.append(memory[size - withheld_workspace_bytes :])
         return address
 
     with pytest.MonkeyPatch.context() as patch:
