@@ -1,0 +1,1 @@
+"""Microbenchmarks of the CUDA kernels: see docs/cuda.md."""

@@ -1,0 +1,63 @@
+"""What each kernel takes of a multiprocessor, from ptxas's report. This needs nvcc and no GPU."""
+
+import os
+import re
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+CSRC = Path(__file__).resolve().parents[2] / "csrc"
+SOURCES = sorted((CSRC / "cuda").glob("*.cu"))
+BLOCK = 256  # threads: kBlock of csrc/cuda/threads.h
+
+# The most warps on a multiprocessor, by compute capability.
+RESIDENT_WARPS = {"7.5": 32, "8.0": 64, "8.6": 48, "8.9": 48, "9.0": 64, "10.0": 64, "12.0": 48}
+
+_DTYPES = ("float", "double", "Complex<float>", "Complex<double>")
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Sizes are in bytes. The stack and the spills include those of the functions it calls."""
+
+    name: str
+    registers: int
+    static_shared: int
+    stack: int
+    spills: int
+    occupancy: float
+
+
+def occupancy(registers: int, capability: str) -> float:
+    """The share of a multiprocessor's warps that fit its registers, in whole blocks.
+
+    Each of its four partitions has 16,384 registers, and gives them to warps in units of 256.
+    """
+    most, per_block = RESIDENT_WARPS[capability], BLOCK // 32
+    warps = 4 * (16384 // (256 * -(-32 * registers // 256)))
+    return min(warps, most) // per_block * per_block / most
+
+
+def kernels(nvcc: str, capability: str, source: Path, flags: Sequence[str] = ()) -> list[Kernel]:
+    """Compiles one source file."""
+    architecture = f"-arch=sm_{capability.replace('.', '')}"
+    options = ["-std=c++17", "-O3", "-cubin", "-Xptxas=-v", f"-I{CSRC}", "-DTTCG_TARGET=gpu"]
+    command = [nvcc, architecture, *options, *flags, str(source), "-o", os.devnull]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"nvcc failed on {source.name}:\n{done.stderr}")
+    report = subprocess.check_output(["c++filt"], input=done.stderr, text=True)
+    entries = report.split("Compiling entry function '")[1:]
+    return sorted((_read_entry(entry, capability) for entry in entries), key=lambda k: k.name)
+
+
+def _read_entry(entry: str, capability: str) -> Kernel:
+    def numbers(unit: str) -> list[int]:
+        return [int(found) for found in re.findall(rf"(\d+) {unit}", entry)]
+
+    name = re.sub(r"\(ttcg::DType\)(\d)", lambda code: _DTYPES[int(code[1])], entry)
+    name = re.sub(r"void |ttcg::|gpu::| (?=>)", "", name.partition("(")[0])
+    (registers,), shared = numbers("registers"), sum(numbers("bytes smem"))
+    stack, spills = max(numbers("bytes stack frame")), sum(numbers("bytes spill stores"))
+    return Kernel(name, registers, shared, stack, spills, occupancy(registers, capability))
