@@ -252,7 +252,7 @@ def main(arguments: list[str] | None = None) -> list[Row]:
         parser.error("`matrices` needs --data")
 
     problems, rows, threads = Problems(options.small, options.data), [], torch.get_num_threads()
-    print(f"{'case':52}{'auto':22}{'ms':>8}  {'best fixed':22}{'auto/best':>10}{'direct/auto':>12}")
+    print(f"{'case':56}{'auto':22}{'ms':>8}  {'best fixed':22}{'auto/best':>10}{'direct/auto':>12}")
     for part in options.parts or PARTS:
         for case in getattr(problems, part)():
             if options.only not in describe(case):
@@ -263,7 +263,7 @@ def main(arguments: list[str] | None = None) -> list[Row]:
                 rows.append(row := measure(case, 0.0 if options.small else 0.1))
             torch.set_num_threads(threads)
             print(
-                f"{row.case:52}{row.auto:22}{1e3 * row.auto_seconds:8.1f}  {row.best:22}"
+                f"{row.case:56}{row.auto:22}{1e3 * row.auto_seconds:8.1f}  {row.best:22}"
                 f"{row.auto_seconds / row.best_seconds:10.2f}"
                 f"{row.direct_seconds / row.auto_seconds:12.2f}",
                 flush=True,

@@ -182,6 +182,7 @@ def _constant_term(A: Any) -> Coefficient:
     """Detached, and in single precision at least."""
     matrix = listed_coefficients(A, 0)[0]
     assert matrix is not None
+    matrix = matrix.own_block()
     if len(matrix.shape) < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"A must be square, of shape (*batch, n, n); got {tuple(matrix.shape)}")
     values = matrix.values

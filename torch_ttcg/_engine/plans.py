@@ -10,10 +10,11 @@ from torch_ttcg._engine.precondition.prepare import Ready
 from torch_ttcg._ops.iterate import Outcome, Prepared, Stored, Systems
 
 _LEAST_WORK = 2**18  # multiplications in one iteration of all solves, to repay a probe
-_LEAST_TIME = 4e6  # the same for multigrid's nanoseconds
+_LEAST_TO_SAMPLE = 2**14  # the same, to repay a look at some rows
+_LEAST_TIME = 5e6  # nanoseconds of multigrid, to repay a probe
 _LEAST_FOR_MULTIGRID = 128  # unknowns; it has a single level below that
 _MOST_FOR_MULTIGRID = 2**28  # entries, so that every level fits 32-bit indices
-_LEAST_FOR_LOWRANK = 1400  # unknowns; below that, stored directions do as well
+_LEAST_FOR_LOWRANK = 11_200  # real bytes in a row; below that, stored directions do as well
 _FEW = 4  # systems that a probe runs on, all of them, so that its iterations are not lost
 
 
@@ -35,14 +36,13 @@ def make(systems: Systems, options: Options, plain: Prepared, method: str) -> Pl
     matrix, n = systems.terms[0], systems.b.shape[-1]
     assert isinstance(matrix, Stored)
     entries = n * n if matrix.col is None else matrix.col.shape[0]
-    solves = math.prod(systems.b.shape[1:-1]) * (systems.order + 1)
     free = options.preconditioner == "auto"
     if not is_filled(matrix, n):
         possible = n >= _LEAST_FOR_MULTIGRID and n <= entries <= _MOST_FOR_MULTIGRID
         return _for_sparse(systems, matrix, plain, method) if free and possible else None
-    if entries * solves < _LEAST_WORK:
+    if entries * _solves(systems) < _LEAST_WORK:
         return None
-    if free and matrix.col is None and n >= _LEAST_FOR_LOWRANK:
+    if free and matrix.col is None and n * systems.b.dtype.to_real().itemsize >= _LEAST_FOR_LOWRANK:
         if costs.sample_rows(matrix, n).entries * 32 < entries:
             sparse = "sequential" if options.method == "auto" else method
             if plan := _for_sparse(systems, matrix, plain, sparse):
@@ -61,18 +61,25 @@ def _for_sparse(systems: Systems, matrix: Stored, plain: Prepared, method: str) 
     """Jacobi, or multigrid if Jacobi would take longer than its set-up and its cycles."""
     if not aggregation.is_installed():
         return None
-    jacobi, multigrid = Choice(method), Choice(method, "amg")
-    if matrix.col is not None:
-        even, time = costs.multigrid(systems, matrix, costs.Rows())
-        if time < _LEAST_TIME and not systems.observer:
-            return Plan(jacobi, None, even, multigrid)
-    rows = costs.sample_rows(matrix, systems.b.shape[-1])
-    even = costs.multigrid(systems, matrix, rows)[0]
+    jacobi, multigrid, n = Choice(method), Choice(method, "amg"), systems.b.shape[-1]
+    if matrix.col is not None and len(matrix.col) * _solves(systems) < _LEAST_TO_SAMPLE:
+        rows = costs.Rows(len(matrix.col))
+    else:
+        rows = costs.sample_rows(matrix, n)
+    even, time = costs.multigrid(systems, matrix, rows)
+    if not rows.diffusive:
+        # A cycle then does about what its cost in iterations does, unless rounding stalls those.
+        return Plan(jacobi, None, max(3 * even, min(1.5 * n, 30 * even)), multigrid)
+    if time < _LEAST_TIME and not systems.observer:
+        return Plan(jacobi, None, even, multigrid)
     # On a mesh CG takes about two thirds of the iterations that the condition number allows.
     root, start = even / (0.75 * costs.digits(systems)), None
-    if rows.condition > root**2 and 1.5 * root < min(systems.maxiter, systems.b.shape[-1]):
-        length = min(max(8, math.ceil(1.5 * root)), systems.maxiter)
-        condition, start = _probe(systems, plain, length, 1e-4)
+    length = max(8, math.ceil(1.5 * root))
+    if rows.condition > root**2 and length < min(systems.maxiter, n):
+        if _solves(systems) <= _FEW and not systems.order and not systems.observer:
+            condition, start = probe.on_systems(systems, plain, length)
+        else:
+            condition = probe.on_sample(systems, plain, length, 1e-4).condition
         if condition > root**2:
             return Plan(multigrid, start)
     return Plan(jacobi, start, 3 * even, multigrid)
@@ -90,8 +97,5 @@ def _for_dense(systems: Systems, plain: Prepared) -> Plan:
     return Plan(Choice("sequential"), None, 2 * even, Choice("recycle"))
 
 
-def _probe(systems: Systems, plain: Prepared, length: int, rtol: float) -> probe.Probe:
-    few = math.prod(systems.b.shape[1:-1]) <= _FEW
-    if few and not systems.order and not systems.observer:
-        return probe.on_systems(systems, plain, length)
-    return probe.on_sample(systems, plain, length, rtol)
+def _solves(systems: Systems) -> int:
+    return math.prod(systems.b.shape[1:-1]) * (systems.order + 1)
