@@ -71,7 +71,8 @@ class Hooks:
         buffer = next(b for b in self._buffers if 0 <= address - b.data_ptr() < b.nbytes)
         strides, stride = [1], rows // 2 if buffer.is_complex() else rows
         for size in reversed(self.shape[:-1]):
-            strides.insert(0, stride)
+            # With any other stride, torch would copy one column as a transpose, which is slow.
+            strides.insert(0, stride if size > 1 else 1)
             stride *= size
         offset = (address - buffer.data_ptr()) // buffer.element_size()
         return buffer.as_strided(self.shape, strides, offset).mT
