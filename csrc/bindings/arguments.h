@@ -88,6 +88,7 @@ inline Problem read_problem(py::handle tuple, const std::vector<Matrix>& matrice
   problem.orthogonality = static_cast<double*>(fields.address());
   problem.trace = static_cast<double*>(fields.address());
   problem.trace_length = fields.size("negative trace length");
+  problem.first_row = fields.size("the first row is out of range", problem.global_n);
   require(problem.matrices > 0 && problem.columns > 0 &&
               problem.global_n >= greater<Index>(problem.n, 1),
           "there is nothing to solve");

@@ -53,7 +53,8 @@ struct Matrix {
 struct Problem {
   DType dtype;
   Index n;
-  Index global_n;  // differs from n where this process holds only some of the rows
+  Index global_n;   // differs from n where this process holds only some of the rows
+  Index first_row;  // of those, in the whole system
   Index matrices, columns;
   int order;
   int matrix_terms, rhs_terms, guess_terms;  // coefficients past these are zero

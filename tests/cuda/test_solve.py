@@ -176,7 +176,7 @@ def test_sums_that_processes_share(target, method):
     """Two processes with the same rows of a block-diagonal matrix have equal shares of each sum."""
 
     class Twins:
-        global_n = 24
+        global_n, first_row = 24, 0
 
         def reduce(self, sums):
             sums *= 2

@@ -64,6 +64,7 @@ class Problem(NamedTuple):
     orthogonality: int
     trace: int
     trace_length: int
+    first_row: int = 0
 
 
 class SparseCall(NamedTuple):

@@ -16,6 +16,7 @@ class Communicator(Protocol):
     """The processes that share the rows of a system."""
 
     global_n: int
+    first_row: int  # this process's, in the whole system
 
     def reduce(self, sums: Tensor) -> None:
         """Replace a float64 CPU tensor by its sum over the processes."""

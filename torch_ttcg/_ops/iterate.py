@@ -132,6 +132,7 @@ def iterate(systems: Systems, method: str, preconditioner: Prepared) -> Outcome:
         address(orthogonality),
         address(trace),
         systems.trace_length,
+        communicator.first_row if communicator else 0,
     )
     if on_cuda:
         assert hooks is not None

@@ -9,7 +9,7 @@ inline namespace TTCG_TARGET {
 // Weighted, so that small rows of a badly scaled matrix count as much as large ones.
 template <class Real>
 TTCG_HD Real probe_entry(const Work<Real>& w, Index row, Index index, int seed) {
-  return Real(noise(row, seed) * sqrt(double(w.weights[index])));
+  return Real(w.probe(row, seed) * sqrt(double(w.weights[index])));
 }
 
 struct DrawProbe : Phase<> {

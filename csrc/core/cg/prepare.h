@@ -94,7 +94,7 @@ struct DrawResidual : Phase<> {
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.entries([&](const System& s, Index row, Index index) {
-      w.r[index] = row < w.length ? Real(s.unit * noise(row, 0)) : 0;
+      w.r[index] = row < w.length ? Real(s.unit * w.probe(row, 0)) : 0;
     });
   }
 };

@@ -98,6 +98,11 @@ struct Work {
     return read(problem.rhs, problem.rhs_terms, s, order, row);
   }
 
+  // Entry `row` of this process's part of a fixed pseudo-random vector.
+  TTCG_HD double probe(Index row, int seed) const {
+    return noise(problem.first_row * problem.parts() + row, seed);
+  }
+
   TTCG_HD bool general_preconditioner() const {
     return problem.preconditioning == Preconditioning::general;
   }
