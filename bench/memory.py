@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_ttcg as ttcg
 
-CHUNK = 256  # rows of the kernel matrix that exist at one time
+CHUNK = 64  # rows of the kernel matrix that exist at one time
 
 
 class Measurement(NamedTuple):
@@ -43,12 +43,15 @@ def grid(n: int, as_tensor: bool = False) -> tuple[Any, Tensor]:
 def kernel(n: int) -> tuple[Any, Tensor]:
     """A Gaussian kernel matrix with noise, and the two scales that it is linear in."""
     points = torch.rand(n, 3, dtype=torch.float64)
+    # -|p - q|^2 is the dot product of (2 p, -|p|^2, -1) and (q, 1, |q|^2).
+    squares, ones = points.square().sum(1, keepdim=True), points.new_ones(n, 1)
+    left, right = torch.cat([2 * points, -squares, -ones], 1), torch.cat([points, ones, squares], 1)
 
     def rows(chunk: Tensor, v: Tensor, scale: Tensor) -> Tensor:
-        return (scale * (-torch.cdist(chunk, points).square()).exp()) @ v
+        return (scale * (chunk @ right.T).exp()) @ v
 
     def product(v: Tensor, scales: Tensor) -> Tensor:
-        chunks = points.split(CHUNK)
+        chunks = left.split(CHUNK)
         parts = [checkpoint(rows, chunk, v, scales[0], use_reentrant=False) for chunk in chunks]
         return torch.cat(parts) + scales[1] * v
 

@@ -1,5 +1,7 @@
 """First and second derivatives against finite differences, in both modes and batched."""
 
+import functools
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -50,6 +52,14 @@ def test_sparse_tensors_in_reverse_mode(kind, method, order):
     solve, tensors = ours(kind, order, method=method), leaves(inputs())
     assert gradcheck(solve, tensors, fast_mode=True)
     assert gradgradcheck(solve, tensors, fast_mode=True)
+
+
+@each_sparse_kind
+def test_a_constant_sparse_tensor_in_every_mode(kind):
+    A, _, b = inputs()
+    solve, tensors = functools.partial(ttcg.solve, kind(A), rtol=1e-13), leaves([b[0]])
+    assert gradcheck(solve, tensors, **EVERY_FIRST)
+    assert gradgradcheck(solve, tensors, **EVERY_SECOND)
 
 
 @each_sparse_kind
