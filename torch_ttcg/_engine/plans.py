@@ -74,10 +74,11 @@ def _for_sparse(systems: Systems, matrix: Stored, plain: Prepared, method: str) 
         return Plan(jacobi, None, even, multigrid)
     # On a mesh CG takes about two thirds of the iterations that the condition number allows.
     root, start = even / (0.75 * costs.digits(systems)), None
-    length = max(8, math.ceil(1.5 * root))
+    length = max(8, math.ceil(1.8 * root))
     if rows.condition > root**2 and length < min(systems.maxiter, n):
         if _solves(systems) <= _FEW and not systems.order and not systems.observer:
             condition, start = probe.on_systems(systems, plain, length)
+            root = min(root, length / 2.2)  # the most that so few steps show, for a rough b in 3D
         else:
             condition = probe.on_sample(systems, plain, length, 1e-4).condition
         if condition > root**2:

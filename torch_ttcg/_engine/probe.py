@@ -22,13 +22,16 @@ def on_systems(systems: Systems, preconditioner: Prepared, length: int) -> Probe
 
 
 def on_sample(systems: Systems, preconditioner: Prepared, length: int, rtol: float) -> Probe:
-    """Solves with the batch's first matrix, for a vector that has some of every eigenvector."""
+    """Solves with the batch's first matrix, for positive noise.
+
+    That has some of every eigenvector, and much of the smooth ones, which are the last to show.
+    """
     first, b = systems.terms[0], systems.b
     assert isinstance(first, Stored)
     matrix = first._replace(values=first.values[(0,) * len(first.batch)])
     generator = torch.Generator("cpu").manual_seed(0)
     noise = torch.rand(1, 1, b.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
-    sample = Systems([matrix], (noise - 0.5).to(b.dtype), None, 0, rtol, 0.0, length)
+    sample = Systems([matrix], noise.to(b.dtype), None, 0, rtol, 0.0, length)
     return Probe(_condition(_run(sample, preconditioner, length)))
 
 
