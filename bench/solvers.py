@@ -101,13 +101,15 @@ def grid_contest(workload: tuple[list[Any], list[Any]], with_direct: bool) -> Co
     return taylor_contest(ours, torch.from_numpy(b), peers | {"PyAMG": multigrid})
 
 
-def training_step(matrices: list[Any], rhs: Any) -> Contender:
+def training_step(matrices: list[Any], rhs: Any, preconditioner: str = "auto") -> Contender:
     pattern = ttcg.CSR.from_scipy(matrices[0])
     values = torch.from_numpy(np.stack([matrix.data for matrix in matrices])).requires_grad_()
     b = torch.from_numpy(rhs).requires_grad_()
 
     def step() -> list[Tensor]:
-        x = ttcg.solve(ttcg.CSR(pattern.crow, pattern.col, values), b)
+        x = ttcg.solve(
+            ttcg.CSR(pattern.crow, pattern.col, values), b, preconditioner=preconditioner
+        )
         return [x, *torch.autograd.grad(x.square().sum(), (values, b))]
 
     return step
