@@ -39,6 +39,13 @@
 #define TTCG_DRIVER
 #endif
 
+// Precedes an inner loop that nvcc would unroll so far that its kernel takes twice the registers.
+#ifdef __CUDA_ARCH__
+#define TTCG_UNROLL_TWICE _Pragma("unroll 2")
+#else
+#define TTCG_UNROLL_TWICE
+#endif
+
 namespace ttcg {
 inline namespace TTCG_TARGET {
 

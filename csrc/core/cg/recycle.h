@@ -58,6 +58,7 @@ struct Project : Phase<2> {
     const auto inverse_unit = span.scalar(&System::inverse_unit);
     span.each([&](auto at, auto* sums) {
       auto update = at.zero(), image = at.zero();
+      TTCG_UNROLL_TWICE
       for (int j = 0; j < stored; ++j) {
         update = update + factors[j] * at[w.term(w.directions, j)];
         image = image + factors[j] * at[w.term(w.images, j)];
@@ -96,6 +97,7 @@ struct Conjugate : Phase<2> {
     const auto unit = span.scalar(&System::unit);
     span.each([&](auto at, auto* sums) {
       auto removed = at.zero();
+      TTCG_UNROLL_TWICE
       for (int j = 0; j < stored; ++j) removed = removed + factors[j] * at[w.term(w.directions, j)];
       const auto p = at[w.p] - removed;
       at.store(w.p, p);

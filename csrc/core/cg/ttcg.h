@@ -16,6 +16,7 @@ TTCG_HD void divide_series(System& s, const double* numerator, const double* den
                            double factor, Real* quotient) {
   for (int j = 0; j < s.terms; ++j) {
     double rest = factor * numerator[j];
+    TTCG_UNROLL_TWICE
     for (int i = 0; i < j; ++i) rest -= quotient[i] * denominator[j - i];
     rest /= denominator[0];
     if (j > 0 && !(fabs(rest) < Limits<Real>::root_of_max)) {
@@ -31,6 +32,7 @@ TTCG_HD void divide_series(System& s, const double* numerator, const double* den
 template <class Real, class At>
 TTCG_INLINE auto scaled_term(const Work<Real>& w, At at, const Real* scalar, Real* vectors, int j) {
   auto total = at.zero();
+  TTCG_UNROLL_TWICE
   for (int i = 0; i <= j; ++i) total = total + scalar[i] * at[w.term(vectors, j - i)];
   return total;
 }
@@ -39,6 +41,7 @@ TTCG_INLINE auto scaled_term(const Work<Real>& w, At at, const Real* scalar, Rea
 template <class Real, class At>
 TTCG_INLINE auto product_term(const Work<Real>& w, At at, Real* left, Real* right, int j) {
   auto total = at.zero();
+  TTCG_UNROLL_TWICE
   for (int i = 0; i <= j; ++i) total = total + at[w.term(left, i)] * at[w.term(right, j - i)];
   return total;
 }
