@@ -48,12 +48,20 @@ class Buffer {
     // The system may promise more than it has, and kill the process later.
     if (double(count) * sizeof(T) > memory) throw std::bad_alloc();
     const Index bytes = greater<Index>(1, count * sizeof(T));
-    const Index alignment = bytes >= 2 * kHugePage ? kHugePage : 64;
-    data_.reset(static_cast<T*>(std::aligned_alloc(alignment, round_up(bytes, alignment))));
-    if (!data_) throw std::bad_alloc();
+    if (bytes < 2 * kHugePage) {
+      data_.reset(static_cast<T*>(std::aligned_alloc(64, round_up(bytes, 64))));
+      if (!data_) throw std::bad_alloc();
+      return;
+    }
+    // Straight from the system: malloc would keep freed ones, in pieces too small for the next.
+    const Index size = round_up(bytes, kHugePage) + kHugePage;
+    void* pages = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (pages == MAP_FAILED) throw std::bad_alloc();
 #ifdef MADV_HUGEPAGE
-    if (alignment == kHugePage) madvise(data_.get(), round_up(bytes, alignment), MADV_HUGEPAGE);
+    madvise(pages, size, MADV_HUGEPAGE);
 #endif
+    T* aligned = reinterpret_cast<T*>(round_up(reinterpret_cast<Index>(pages), kHugePage));
+    data_ = {aligned, Free{pages, size}};
   }
 
   T* get() const { return data_.get(); }
@@ -61,7 +69,10 @@ class Buffer {
 
  private:
   struct Free {
-    void operator()(T* data) const { std::free(data); }
+    void* pages;
+    Index size;
+
+    void operator()(T* data) const { pages ? void(munmap(pages, size)) : std::free(data); }
   };
   std::unique_ptr<T, Free> data_;
 };
