@@ -214,10 +214,7 @@ def measure(case: Case, budget: float) -> Row:
     def fixed(choice: tuple[str, str | None]) -> Callable[..., Any]:
         return functools.partial(auto, method=choice[0], preconditioner=choice[1])
 
-    # Timed in turns, so that both see the same machine.
-    turns = [[seconds(f, budget / 2) for f in (auto, fixed(chosen))] for _ in range(2)]
-    auto_seconds, best_seconds = np.min(turns, 0)
-    best = chosen
+    best, best_seconds = chosen, seconds(fixed(chosen), budget)
     for choice in choices:
         # A set-up for each of many matrices takes too long even to try.
         hopeless = choice[1] == strong and len(b) * 1e-3 > best_seconds
@@ -225,6 +222,10 @@ def measure(case: Case, budget: float) -> Row:
             continue
         if (taken := seconds(fixed(choice), budget)) < best_seconds:
             best, best_seconds = choice, taken
+    # Afresh and in turns, so that both see the same machine.
+    count = max(2, min(9, int(5 * budget / best_seconds)))
+    turns = [[timed(f)[0] for f in (auto, fixed(best))] for _ in range(count)]
+    auto_seconds, best_seconds = np.min(turns, 0)
     direct = seconds(direct_solver(case, A, b), budget / 2) if case.direct else np.nan
     names = [f"{method}, {name}" for method, name in (chosen, best)]
     failed = "" if info.converged.all() else " FAILED"
@@ -252,7 +253,7 @@ def main(arguments: list[str] | None = None) -> list[Row]:
         parser.error("`matrices` needs --data")
 
     problems, rows, threads = Problems(options.small, options.data), [], torch.get_num_threads()
-    print(f"{'case':56}{'auto':22}{'ms':>8}  {'best fixed':22}{'auto/best':>10}{'direct/auto':>12}")
+    print(f"{'case':58}{'auto':22}{'ms':>8}  {'best fixed':22}{'auto/best':>10}{'direct/auto':>12}")
     for part in options.parts or PARTS:
         for case in getattr(problems, part)():
             if options.only not in describe(case):
@@ -263,7 +264,7 @@ def main(arguments: list[str] | None = None) -> list[Row]:
                 rows.append(row := measure(case, 0.0 if options.small else 0.1))
             torch.set_num_threads(threads)
             print(
-                f"{row.case:56}{row.auto:22}{1e3 * row.auto_seconds:8.1f}  {row.best:22}"
+                f"{row.case:58}{row.auto:22}{1e3 * row.auto_seconds:8.1f}  {row.best:22}"
                 f"{row.auto_seconds / row.best_seconds:10.2f}"
                 f"{row.direct_seconds / row.auto_seconds:12.2f}",
                 flush=True,

@@ -5,9 +5,12 @@ import scipy.sparse
 import torch
 
 import torch_ttcg as ttcg
+from bench import elasticity
 from tests.precondition.problems import chain, grid, kernel, residual, rows_of, with_values
 from tests.systems import as_matrix_free, relative_error, spd, threads
+from torch_ttcg._engine import probe
 from torch_ttcg._engine.precondition import lowrank, multigrid, prepare
+from torch_ttcg._ops.iterate import Prepared, Stored, Systems
 
 pytest.importorskip("pyamg")
 
@@ -70,6 +73,28 @@ def test_a_small_system_changes_over_once_it_has_run_long():
     assert choice(shifted(A, 0.1), b, order=4)[1] == "jacobi"
 
 
+def test_a_stiffness_matrix_keeps_jacobi():
+    beam = elasticity.cantilever(24, 4)
+    A, b = ttcg.CSR.from_scipy(beam.A[0]), torch.randn(len(beam.load)).double()
+    assert choice(A, b, order=8) == ("sequential", "jacobi")
+
+
+@pytest.mark.parametrize("condition", [3.0, 1e2, 1e3])
+def test_a_probe_brackets_the_condition_number(condition):
+    systems = Systems(
+        [Stored(spd(300, condition=condition))],
+        torch.randn(1, 1, 300).double(),
+        None,
+        0,
+        1e-10,
+        0.0,
+        200,
+    )
+    begun = probe.on_systems(systems, Prepared(None), 200)
+    assert probe.shows_condition_above(begun, 0.9 * condition)
+    assert not probe.shows_condition_above(begun, 1.5 * condition)
+
+
 def test_dense_matrices_by_their_spectra():
     b = torch.randn(1400).double()
     assert choice(kernel(1400), b) == ("recycle", "lowrank")
@@ -78,7 +103,7 @@ def test_dense_matrices_by_their_spectra():
     assert choice(spd(400, condition=1e6), b[:400], 2, rtol=1e-10) == ("recycle", "jacobi")
     noise = torch.randn(1400, 1400).double() / 200
     assert choice(torch.eye(1400) + noise + noise.T, b) == ("sequential", "jacobi")
-    assert choice(torch.from_numpy(chain(1400).toarray()), b) == ("sequential", "amg")
+    assert choice(torch.from_numpy(chain(1400).toarray()), b) == ("recycle", "amg")
 
 
 def test_what_the_user_names_is_kept():

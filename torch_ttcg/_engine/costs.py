@@ -14,7 +14,8 @@ from torch_ttcg._ops.iterate import Stored, Systems
 # Of the sampled rows: multiples of the golden ratio, which fall in step with no grid or block.
 _PLACES = torch.arange(1, 33, dtype=torch.float64, device="cpu") * (math.sqrt(5) - 1) / 2 % 1
 _THREADED = 60_000  # the multiplications in an iteration from which threads share it
-_BARRIERS = 4000  # the time that they then wait for each other, in an iteration
+_BARRIERS = 2500  # the time that they then wait for each other, in an iteration
+_CACHE = 2**20  # bytes that a core has to itself
 _LANES = 4  # columns or batch entries from which they share vector registers
 
 
@@ -61,7 +62,7 @@ def multigrid(systems: Systems, matrix: Stored, rows: Rows) -> tuple[float, floa
     work = entries + 8 * n
     cores = threads if count > 1 or work >= _THREADED else 1
 
-    set_up = 380 * math.sqrt(size * links) / min(threads, 2) + 1e6
+    set_up = 450 * math.sqrt(size * links) / min(threads, 2) + 1e6
     if matrix.col is None:
         set_up += 2 * n * n
         iteration = 0.1 * n * n * b.element_size() / 8 * parts
@@ -69,11 +70,13 @@ def multigrid(systems: Systems, matrix: Stored, rows: Rows) -> tuple[float, floa
         iteration = (0.2 * links + 0.7 * size) * (0.55 if narrow else 1)
     else:
         iteration = 0.6 * entries * parts + 1.0 * size
+    if rows.banded and (9 * n + entries / 2) * b.element_size() < _CACHE * cores:
+        iteration *= 0.75
     if cores > 1 and work >= _THREADED and count < 4 * threads and count % threads:
         iteration += _BARRIERS * cores
     cycle = (0.7 if rows.banded else 1.7) * links + 12 * size + iteration
     solves = count * (systems.order + 1) / cores
-    cycles = 1.3 * digits(systems)
+    cycles = 1.4 * digits(systems)
     time = math.prod(matrix.batch) * set_up + solves * cycles * cycle
     return time / (solves * iteration), time
 

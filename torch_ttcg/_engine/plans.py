@@ -15,6 +15,7 @@ _LEAST_TIME = 5e6  # nanoseconds of multigrid, to repay a probe
 _LEAST_FOR_MULTIGRID = 128  # unknowns; it has a single level below that
 _MOST_FOR_MULTIGRID = 2**28  # entries, so that every level fits 32-bit indices
 _LEAST_FOR_LOWRANK = 11_200  # real bytes in a row; below that, stored directions do as well
+_MOST_TO_STORE = 2048  # unknowns, for multigrid's directions to be cheap to store
 _FEW = 4  # systems that a probe runs on, all of them, so that its iterations are not lost
 
 
@@ -39,13 +40,12 @@ def make(systems: Systems, options: Options, plain: Prepared, method: str) -> Pl
     free = options.preconditioner == "auto"
     if not is_filled(matrix, n):
         possible = n >= _LEAST_FOR_MULTIGRID and n <= entries <= _MOST_FOR_MULTIGRID
-        return _for_sparse(systems, matrix, plain, method) if free and possible else None
+        return _for_sparse(systems, matrix, plain, options.method) if free and possible else None
     if entries * _solves(systems) < _LEAST_WORK:
         return None
     if free and matrix.col is None and n * systems.b.dtype.to_real().itemsize >= _LEAST_FOR_LOWRANK:
         if costs.sample_rows(matrix, n).entries * 32 < entries:
-            sparse = "sequential" if options.method == "auto" else method
-            if plan := _for_sparse(systems, matrix, plain, sparse):
+            if plan := _for_sparse(systems, matrix, plain, options.method):
                 return plan
         elif approximation := nystrom.from_rows(matrix.values.detach(), None, must_pay=True):
             return Plan(Choice(method, Ready(lowrank.invert(approximation)[0])))
@@ -57,11 +57,14 @@ def is_filled(matrix: Stored, n: int) -> bool:
     return matrix.col is None or matrix.col.shape[0] * 8 >= n * n
 
 
-def _for_sparse(systems: Systems, matrix: Stored, plain: Prepared, method: str) -> Plan | None:
+def _for_sparse(systems: Systems, matrix: Stored, plain: Prepared, asked: str) -> Plan | None:
     """Jacobi, or multigrid if Jacobi would take longer than its set-up and its cycles."""
     if not aggregation.is_installed():
         return None
-    jacobi, multigrid, n = Choice(method), Choice(method, "amg"), systems.b.shape[-1]
+    n, jacobi, multigrid = systems.b.shape[-1], Choice(asked), Choice(asked, "amg")
+    if asked == "auto":
+        jacobi = Choice("sequential")
+        multigrid = Choice("recycle" if n <= _MOST_TO_STORE else "sequential", "amg")
     if matrix.col is not None and len(matrix.col) * _solves(systems) < _LEAST_TO_SAMPLE:
         rows = costs.Rows(len(matrix.col))
     else:
@@ -73,16 +76,19 @@ def _for_sparse(systems: Systems, matrix: Stored, plain: Prepared, method: str) 
     if time < _LEAST_TIME and not systems.observer:
         return Plan(jacobi, None, even, multigrid)
     # On a mesh CG takes about two thirds of the iterations that the condition number allows.
-    root, start = even / (0.75 * costs.digits(systems)), None
-    length = max(8, math.ceil(1.8 * root))
-    if rows.condition > root**2 and length < min(systems.maxiter, n):
-        if _solves(systems) <= _FEW and not systems.order and not systems.observer:
-            condition, start = probe.on_systems(systems, plain, length)
-            root = min(root, length / 2.2)  # the most that so few steps show, for a rough b in 3D
-        else:
-            condition = probe.on_sample(systems, plain, length, 1e-4).condition
-        if condition > root**2:
-            return Plan(multigrid, start)
+    root = even / (0.75 * costs.digits(systems))
+    own = _solves(systems) <= _FEW and not systems.order and not systems.observer
+    length = max(8, math.ceil((2.0 if own else 1.3) * root))
+    if rows.condition <= root**2 or length >= min(systems.maxiter, n):
+        return Plan(jacobi, None, 3 * even, multigrid)
+    if own:
+        begun = probe.on_systems(systems, plain, length)
+        start: Outcome | None = begun._replace(trace=None)
+        root = min(root, length / 2.2)  # the most that so few steps show, for a rough b in 3D
+    else:
+        begun, start = probe.on_sample(systems, plain, length), None
+    if probe.shows_condition_above(begun, root**2):
+        return Plan(multigrid, start)
     return Plan(jacobi, start, 3 * even, multigrid)
 
 
@@ -91,9 +97,9 @@ def _for_dense(systems: Systems, plain: Prepared) -> Plan:
     (columns, n), even = systems.b.shape[-2:], costs.recycle(systems)
     root = min(n, even) / (1.2 * costs.digits(systems))
     length = max(12, min(math.ceil(1.5 * root), 12 * columns * (systems.order + 1), 200))
-    condition = probe.on_sample(systems, plain, length, 1e-2).condition
+    begun = probe.on_sample(systems, plain, length)
     # Without outlying eigenvalues, which stored directions remove, the estimate grows more slowly.
-    if condition > min(root, 2 * length) ** 2:
+    if probe.shows_condition_above(begun, min(root, 2 * length) ** 2):
         return Plan(Choice("recycle"))
     return Plan(Choice("sequential"), None, 2 * even, Choice("recycle"))
 
