@@ -146,3 +146,11 @@ def test_compiled_and_exported_models_train_alike():
     expected = gradients(model)
     assert_close(gradients(torch.compile(model, backend="aot_eager", fullgraph=True)), expected)
     assert_close(gradients(torch.export.export(model, (x,)).module()), expected)
+
+
+def test_a_call_may_add_keywords():
+    A, b = torch.tensor([[4.0, 1.0], [1.0, 3.0]]), torch.tensor([1.0, 2.0])
+    layer, solution = ttcg.nn.Solve(maxiter=1, preconditioner=None), torch.linalg.solve(A, b)
+    with pytest.raises(ttcg.ConvergenceError):
+        layer(A, b)
+    torch.testing.assert_close(layer(A, b, x0=solution), solution)

@@ -50,7 +50,7 @@ class Settings:
     preconditioner: Coefficient | None = None  # a callable one
     callback: Callable[..., Any] | None = None
     kept: dict[str, Any] = dataclasses.field(default_factory=dict)
-    fingerprints: list[Tensor | None] | None = None  # of A, if a backward pass may follow
+    fingerprints: list[Tensor | None] | None = None  # of A, if a derivative's solve may follow
 
     def for_derivative(self, stage: str) -> "Settings":
         options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
@@ -64,7 +64,7 @@ def solve_series(
     tensors = _tensors(A)
     if not Solve.is_needed((b, *tensors)):
         return _run(A, b, x0, snapshot, settings)
-    if settings.fingerprints is None and torch.is_grad_enabled():
+    if settings.fingerprints is None:
         settings.fingerprints = []
     layout = _Layout(A, len(snapshot.built), settings)
     return Solve.call(layout, b, x0, snapshot.diagonal, *snapshot.built, *tensors)
@@ -114,9 +114,7 @@ def _run_with_python(
 
 
 def _check_unchanged(A: Series, like: Tensor, earlier: list[Tensor | None], stage: str) -> None:
-    """Backward calls a matvec again, and autograd cannot see a change in what it has captured."""
-    if stage == "tangent":
-        return
+    """A derivative calls a matvec again, and autograd misses a change in what it has captured."""
     current = [None if matrix is None else matrix.fingerprint(like) for matrix in A]
     if stage == "solve":
         earlier[:] = current
@@ -156,7 +154,9 @@ class Solve(Function):
     @staticmethod
     def forward(layout: _Layout, b: Tensor, x0: Tensor | None, *rest: Any) -> Outputs:
         A, snapshot = layout.unpack(rest)
-        return _run(A, b, x0, snapshot, layout.settings)
+        x, report, residual, choice = _run(A, b, x0, snapshot, layout.settings)
+        # torch forbids writing to a view that is made here; but a traced graph would stay detached.
+        return x if _replay.is_recording() else x.detach(), report, residual, choice
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:

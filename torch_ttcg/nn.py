@@ -53,8 +53,8 @@ class Solve(_Solver):
     def __init__(self, **options: Any) -> None:
         super().__init__(options)
 
-    def forward(self, A: Any, b: Tensor | Taylor) -> Any:
-        return solve(A, b, **self.options)
+    def forward(self, A: Any, b: Tensor | Taylor, **options: Any) -> Any:
+        return solve(A, b, **{**self.options, **options})
 
     def extra_repr(self) -> str:
         return self._describe()
@@ -67,8 +67,8 @@ class TaylorSolve(_Solver):
         super().__init__(options)
         self.order = check_order(order)
 
-    def forward(self, A: Any, b: Any) -> Taylor:
-        return taylor_solve(A, b, self.order, **self.options)
+    def forward(self, A: Any, b: Any, **options: Any) -> Taylor:
+        return taylor_solve(A, b, self.order, **{**self.options, **options})
 
     def extra_repr(self) -> str:
         return self._describe(order=self.order)
@@ -82,7 +82,7 @@ class ImplicitLinear(_Solver):
     Args:
         features: the size of the last axis.
         shift: the least eigenvalue that the matrix can have.
-        options: ``solve``'s keywords.
+        options: ``solve``'s keywords, but for ``x0``.
     """
 
     def __init__(
@@ -95,6 +95,8 @@ class ImplicitLinear(_Solver):
         **options: Any,
     ) -> None:
         super().__init__(options)
+        if options.get("x0") is not None:
+            raise TypeError("ImplicitLinear takes no x0: use ttcg.nn.Solve to start from a guess")
         if not 0 < shift < math.inf:
             raise ValueError(f"shift must be a finite number above 0; got {shift}")
         self.features, self.shift = check_order(features, "features"), shift

@@ -56,3 +56,16 @@ def test_a_matmat_that_captures_a_leaf_is_refused():
     operator = ttcg.MatrixFree(lambda v, a: a @ v, A.shape, (A,), matmat=lambda v, a: A @ v)
     with pytest.raises(ValueError, match="matmat has captured"):
         ttcg.solve(operator, A.detach())
+
+
+def test_a_result_may_be_written_to():
+    x = ttcg.solve(torch.eye(2), torch.ones(2, requires_grad=True))
+    x += 1
+    assert x.tolist() == [2, 2]
+
+
+def test_a_warning_where_torch_drops_second_derivatives():
+    values = torch.ones(2, requires_grad=True)
+    A = torch.sparse_coo_tensor(torch.arange(2).expand(2, 2), values).coalesce()
+    with pytest.warns(RuntimeWarning, match="second derivatives"):
+        torch.autograd.grad(ttcg.solve(A, torch.ones(2)).sum(), values, create_graph=True)

@@ -188,3 +188,45 @@ def test_one_tensor_in_two_params_and_one_made_from_another():
 
     s, hessian = torch.rand(3, dtype=torch.float64), torch.autograd.functional.hessian
     assert_close(hessian(free, s), hessian(lambda s: (1 / (s * s + s.exp())).sum(), s))
+
+
+@pytest.mark.parametrize("shape", [(3, 3, 3), (3, 3)], ids=["batched", "one sample's"])
+def test_vmap_over_the_operator_itself(shape):
+    A, b = spd(3, batch=(3,)), torch.randn(3, 3).double()
+    operator = ttcg.MatrixFree(lambda v, a: (a @ v[..., None])[..., 0], shape, (A,))
+    assert_close(func.vmap(ttcg.solve)(operator, b), torch.linalg.solve(A, b))
+    gradient = func.grad(lambda b, operator: ttcg.solve(operator, b).sum())
+    assert_close(func.vmap(gradient)(b, operator), A.inverse().sum(1))
+
+
+def test_an_empty_vmap():
+    def solve(a):
+        return ttcg.solve(ttcg.MatrixFree(lambda v, a: a @ v, (3, 3), (a,)), torch.ones(3))
+
+    assert func.vmap(solve)(torch.ones(0, 3, 3)).shape == (0, 3)
+
+
+def test_a_matvec_may_make_leaves_of_its_own():
+    A, b, q = spd(3), torch.randn(3).double(), torch.tensor(0.5).double().requires_grad_()
+
+    @torch.enable_grad()
+    def hessian_product(v, weight):
+        x = b.clone().requires_grad_()
+        (g,) = torch.autograd.grad(x @ A @ x / 2 + weight * x.pow(4).sum(), x, create_graph=True)
+        return torch.autograd.grad(g, x, v, create_graph=True)[0]
+
+    found = ttcg.solve(ttcg.MatrixFree(hessian_product, (3, 3), (q,)), b).sum()
+    expected = torch.linalg.solve(A + torch.diag(12 * q * b**2), b).sum()
+    assert_close(torch.autograd.grad(found, q)[0], torch.autograd.grad(expected, q)[0])
+    with pytest.raises(ValueError, match="captured"):
+        ttcg.solve(ttcg.MatrixFree(lambda v: hessian_product(v, q), (3, 3)), b)
+
+
+def test_linearize_sees_a_changed_capture():
+    b, scale = torch.ones(2).double(), [1.0]
+    operator = ttcg.MatrixFree(lambda v: scale[0] * v, (2, 2))
+    _, linear = func.linearize(lambda b: ttcg.solve(operator, b), b)
+    assert_close(linear(b), b)
+    scale[0] = 4.0
+    with pytest.raises(RuntimeError, match="has changed"):
+        linear(b)

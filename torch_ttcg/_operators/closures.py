@@ -87,8 +87,26 @@ def refuse_captures(
         with beneath_transforms(), _Wrapped() as wrapped:
             result = function(*(torch.func.debug_unwrap(tensor) for tensor in constants))
         suspects = [result, *wrapped.found]
+    if derivatives and suspects[0].requires_grad and not transformed():
+        # A leaf that the function makes for its own use of autograd is new in each call.
+        first, again = suspects[0], function(*constants)
+        if again.requires_grad and not _leaves(first) & _leaves(again):
+            return
     for tensor in suspects:
         _Tripwire.call(tensor if derivatives else tensor.detach(), name)
+
+
+def _leaves(tensor: Tensor) -> set[Tensor]:
+    """The tensors that would get a gradient from this one, by identity."""
+    found, seen, pending = set(), set(), [torch.autograd.graph.get_gradient_edge(tensor).node]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending += [source for source, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                found.add(node.variable)
+    return found
 
 
 class _Wrapped(torch.overrides.TorchFunctionMode):
@@ -117,7 +135,8 @@ class _Constant(Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int], tensor: Tensor) -> tuple[Tensor, None]:
-        return _Constant.call(tensor.select(dims[0], 0)), None
+        first = tensor.select(dims[0], 0) if info.batch_size else tensor.sum(dims[0])
+        return _Constant.call(first), None
 
 
 class _Tripwire(Function):

@@ -162,10 +162,34 @@ def check_result(name: str, result: Any, shape: Sequence[int], given: Tensor) ->
     return result
 
 
+class _Sizes:
+    """The shapes that a batched operator's params had. Pytrees that differ in them still match."""
+
+    def __init__(self, params: Any) -> None:
+        self.shapes = [getattr(leaf, "shape", ()) for leaf in pytree.tree_leaves(params)]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Sizes)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def remaining(self, shape: tuple[int, ...], params: Any) -> tuple[int, ...]:
+        """``shape`` without the batch axis that vmap has taken from the params, if it has."""
+        for before, leaf in zip(self.shapes, pytree.tree_leaves(params), strict=False):
+            if not isinstance(leaf, Tensor) or leaf.ndim != len(before) - 1:
+                continue
+            for axis, size in enumerate(shape[:-2]):
+                if before.count(size) > leaf.shape.count(size):
+                    return shape[:axis] + shape[axis + 1 :]
+        return shape
+
+
 def _flatten(operator: MatrixFree) -> tuple[list[Any], Any]:
     # A missing diagonal is left out, since torch.func takes None for a leaf and refuses it.
     children = [operator.params, *([] if operator.diagonal is None else [operator.diagonal])]
-    return children, (operator.matvec, operator.matmat, operator._shape)
+    sizes = _Sizes(operator.params) if len(operator._shape) > 2 else None
+    return children, (operator.matvec, operator.matmat, operator._shape, sizes)
 
 
 def _flatten_with_keys(operator: MatrixFree) -> tuple[list[tuple[Any, Any]], Any]:
@@ -178,7 +202,8 @@ def _unflatten(children: Iterable[Any], context: Any) -> MatrixFree:
     operator = object.__new__(MatrixFree)  # unchecked: a leaf may be anything
     operator.params, *diagonal = children
     operator.diagonal = diagonal[0] if diagonal else None
-    operator.matvec, operator.matmat, operator._shape = context
+    operator.matvec, operator.matmat, shape, sizes = context
+    operator._shape = shape if sizes is None else sizes.remaining(shape, operator.params)
     return operator
 
 

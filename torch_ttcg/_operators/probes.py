@@ -66,7 +66,7 @@ def refuse_change(before: Tensor | None, now: Tensor | None) -> None:
     allowed = torch.finfo(now.dtype).eps ** 0.5 * before.abs().amax(-2, keepdim=True)
     if ((now - before).abs() > allowed).any():
         raise RuntimeError(
-            "the matvec gives other results in the backward pass than it did in the solve: "
+            "the matvec gives other results for a derivative than it did in the solve: "
             "something that it has captured, such as a loop's variable, has changed. Pass that in "
             "the MatrixFree's params."
         )

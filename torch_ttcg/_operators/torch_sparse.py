@@ -4,6 +4,7 @@ torch's own route back from values to a CSR tensor allocates n x n, so we keep t
 """
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -88,6 +89,14 @@ def _values_on(pattern: Tensor, matrix: Tensor) -> Tensor:
     )
 
 
+def _is_constructed(matrix: Tensor) -> bool:
+    """Whether ``torch.sparse_coo_tensor`` made it, from values that need a gradient."""
+    node = matrix.grad_fn
+    while node is not None and node.name().startswith("Coalesce"):
+        node = node.next_functions[0][0]
+    return node is not None and node.name().startswith("SparseCooTensor")
+
+
 class _Values(torch.autograd.Function):
     """A sparse tensor's values on a pattern; the adjoint of ``_Spread``."""
 
@@ -97,10 +106,17 @@ class _Values(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.pattern = inputs[1]
+        ctx.pattern, ctx.constructed = inputs[1], _is_constructed(inputs[0])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        if ctx.constructed and torch.is_grad_enabled():
+            warnings.warn(
+                "torch.sparse_coo_tensor drops the graph of its gradient, so second derivatives "
+                "through its values will be missing. Build A with ttcg.CSR.assembler.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
         return _Spread.apply(grad, ctx.pattern), None
 
 
