@@ -1,6 +1,6 @@
 """Conjugate gradients in truncated Taylor arithmetic, for PyTorch."""
 
-from torch_ttcg import callbacks, nn, optim, precondition
+from torch_ttcg import callbacks, distributed, nn, optim, precondition
 from torch_ttcg._callback import Action, State
 from torch_ttcg._drivers import (
     LogdetInfo,
@@ -48,6 +48,7 @@ __all__ = [
     "Termination",
     "callbacks",
     "derivative_tensor",
+    "distributed",
     "functional_call",
     "ggn_operator",
     "hessian",

@@ -23,6 +23,7 @@ from torch import Tensor
 
 from torch_ttcg import _replay
 from torch_ttcg._callback import Watch
+from torch_ttcg._distributed import iteration as sharded
 from torch_ttcg._engine import solve as engine
 from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._folding import mapped_first, orders_to_columns
@@ -77,7 +78,7 @@ def _tensors(A: Series) -> list[Tensor]:
 def calls_python(A: Series, settings: Settings) -> bool:
     if settings.callback is not None or settings.preconditioner is not None:
         return True
-    return any(matrix is not None and matrix.values is None for matrix in A)
+    return any(matrix is not None and (matrix.values is None or matrix.is_sharded) for matrix in A)
 
 
 def _run(
@@ -107,6 +108,8 @@ def _run_with_python(
     watch = Watch(callback, A, b, options.vector, options.method == "ttcg") if callback else None
     apply = settings.preconditioner.apply if settings.preconditioner else None
     with torch.no_grad(), full_precision(b.device):
+        if A[0] is not None and A[0].is_sharded:
+            return sharded.solve(A, b, x0, snapshot, options, apply, watch)
         if settings.fingerprints is not None and b.numel():
             _check_unchanged(A, b, settings.fingerprints, options.stage)
         terms = [None if matrix is None else matrix.checked_term(b) for matrix in A]

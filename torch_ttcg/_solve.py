@@ -11,12 +11,13 @@ from torch_ttcg import _operands
 from torch_ttcg._autograd import Settings, calls_python, solve_series
 from torch_ttcg._built import Preconditioner
 from torch_ttcg._compile import solve_stored
+from torch_ttcg._distributed.operator import is_sharded, together
 from torch_ttcg._engine.checks import check_options
 from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._folding import broadcast
 from torch_ttcg._function import full_precision, transformed
 from torch_ttcg._operators.base import common_order
-from torch_ttcg._operators.convert import coefficients, listed_coefficients, order_of
+from torch_ttcg._operators.convert import listed_coefficients, order_of, own_coefficients
 from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._operators.matrix_free import check_result
 from torch_ttcg._status import Info, make_info
@@ -62,7 +63,7 @@ def solve(
         ConvergenceError: a system was not solved. The message names the cause and a remedy.
     """
     keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
-    return _solve(A, b, None, True, *keywords)
+    return _solve(A, b, (), True, *keywords)
 
 
 def solve_ex(
@@ -80,7 +81,7 @@ def solve_ex(
 ) -> tuple[Any, Info]:
     """``solve``, with an ``Info`` in place of ``ConvergenceError``: check ``info.converged``."""
     keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
-    return _solve(A, b, None, False, *keywords)
+    return _solve(A, b, (), False, *keywords)
 
 
 def taylor_solve(
@@ -103,7 +104,7 @@ def taylor_solve(
     operator or tensor is a constant. Only A's constant term need be positive definite.
     """
     keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
-    return _solve(A, b, check_order(order), True, *keywords)
+    return _solve(A, b, (order,), True, *keywords)
 
 
 def taylor_solve_ex(
@@ -122,13 +123,23 @@ def taylor_solve_ex(
 ) -> tuple[Taylor, Info]:
     """``taylor_solve``, with an ``Info`` in place of ``ConvergenceError``."""
     keywords = (x0, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
-    return _solve(A, b, check_order(order), False, *keywords)
+    return _solve(A, b, (order,), False, *keywords)
 
 
-def _solve(
+def _solve(A: Any, *arguments: Any) -> Any:
+    return (_solve_on_all_ranks if is_sharded(A) else _solve_here)(A, *arguments)
+
+
+@torch.compiler.disable
+def _solve_on_all_ranks(A: Any, b: Any, *arguments: Any) -> Any:
+    with together(A, b):
+        return _solve_here(A, b, *arguments)
+
+
+def _solve_here(
     A: Any,
     b: Any,
-    given_order: int | None,
+    given_order: tuple[Any, ...],  # empty from `solve`, which finds the order in A and b
     check: bool,
     x0: Any,
     rtol: Any,
@@ -139,10 +150,10 @@ def _solve(
     callback: Any,
     on_maxiter: Any,
 ) -> Any:
-    listed = given_order is not None
-    series_order = given_order if listed else common_order((order_of(A), order_of(b)))
+    listed = bool(given_order)
+    series_order = check_order(*given_order) if listed else common_order((order_of(A), order_of(b)))
     order, series = series_order or 0, series_order is not None
-    matrices: list[Any] = listed_coefficients(A, order) if listed else [*coefficients(A, order)]
+    matrices: Any = (listed_coefficients if listed else own_coefficients)(A, order)
     operands = _operands.prepare(matrices, _operands.rhs_series(b, order, listed), x0, order)
     matrices, b, x0, vector, result_dtype = operands
 

@@ -21,7 +21,15 @@ def order_of(value: Any) -> int | None:
 
 
 def coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
-    """Those of one operator, up to ``order``."""
+    """Those of one operator, up to ``order``, all of whose rows are in this process."""
+    found = own_coefficients(A, order, name)
+    if found[0].is_sharded:
+        raise TypeError(f"{name} cannot be a RowSharded here: only solves and A @ x take one")
+    return found
+
+
+def own_coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
+    """The same, or this process's rows of them."""
     if isinstance(A, Tensor):
         return [DenseCoefficient(A) if A.layout == torch.strided else sparse_coefficient(A)]
     if isinstance(A, Taylor):
@@ -44,12 +52,12 @@ def coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
 def listed_coefficients(A: Any, order: int) -> list[Coefficient | None]:
     """The same for a list of coefficients too, in which None is zero."""
     if not isinstance(A, list | tuple):
-        return list(coefficients(A, order))
+        return list(own_coefficients(A, order))
     if any(order_of(entry) is not None for entry in A):
         raise TypeError("a list of coefficients of A cannot hold a Taylor: pass the series itself")
     if not A or A[0] is None:
         raise ValueError("A needs a constant term A[0], which is positive definite")
     return [
-        None if entry is None else coefficients(entry, 0, f"A[{power}]")[0]
+        None if entry is None else own_coefficients(entry, 0, f"A[{power}]")[0]
         for power, entry in enumerate(A[: order + 1])
     ]

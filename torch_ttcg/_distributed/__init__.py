@@ -1,0 +1,1 @@
+"""Systems whose rows are spread over the processes of a ``torch.distributed`` group."""

@@ -1,0 +1,192 @@
+"""Runs the native iteration on every rank, in step.
+
+Each rank sees the same sums, and so takes the same decisions. Whatever the solver would otherwise
+choose from this rank's rows alone is fixed here first.
+"""
+
+import contextlib
+import functools
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_ttcg import precondition
+from torch_ttcg._distributed.halo import Halo
+from torch_ttcg._distributed.operator import Shard
+from torch_ttcg._engine import checks
+from torch_ttcg._engine import solve as engine
+from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._operators.csr import CSR
+from torch_ttcg._ops.hooks import Apply
+from torch_ttcg._ops.iterate import External
+from torch_ttcg._status import PRECONDITIONERS, ConvergenceError
+
+_BUILDERS: dict[str, Callable[[CSR], precondition.Preconditioner]] = {
+    "amg": precondition.amg,
+    "lowrank": precondition.lowrank,
+}
+
+
+def solve(
+    A: Sequence[Any],
+    b: Tensor,
+    x0: Tensor | None,
+    snapshot: Snapshot,
+    options: Options,
+    function: Apply | None,
+    observer: engine.Observer | None,
+) -> tuple[Tensor, ...]:
+    """``engine.solve``, for coefficients that are ``Shard`` or None."""
+    first, link = A[0], _Link(A[0].halo)
+    name = "jacobi" if options.preconditioner == "auto" else options.preconditioner
+    method = "sequential" if options.method == "auto" else options.method  # the fewest all-reduces
+    options = options._replace(preconditioner=name, method=method)
+    with link.ranks.sharing_failures():
+        terms = [shard and link.term(shard) for shard in A]
+        link.facts = options._asdict() | {
+            "dtype": b.dtype,
+            "the batch shape": b.shape[1:-2],
+            "the number of columns": b.shape[-1],
+            "the number of coefficients of b and x0": (len(b), 0 if x0 is None else len(x0)),
+            "the batch shapes of A's coefficients": [term and term.batch for term in terms],
+            "the batch shape of A and the preconditioner": checks.matrix_batch(
+                terms, b, x0, snapshot, options.order
+            ),
+            "having a callback": observer is not None,
+        }
+        function = function and link.followed_by_meeting(function)
+        if name == "jacobi" and snapshot.diagonal is None:
+            snapshot = Snapshot(torch.real(first.diagonal()))
+        elif name in _BUILDERS and not b.numel():
+            # There is nothing to build from, but this rank must take part in the same sums.
+            options, function = options._replace(preconditioner="callable"), torch.clone
+        elif name in _BUILDERS and not snapshot.built:
+            snapshot = Snapshot(None, _built(name, first))
+
+        with link.iterating():
+            x, report, residual, choice, _ = engine.solve(
+                terms, b, x0, snapshot, options, function, observer and link.voting(observer)
+            )
+        link.ranks.agree("end of the solve")
+    if name in _BUILDERS:
+        choice[1] = PRECONDITIONERS.index(name)
+    return x, report, residual, choice
+
+
+def _built(name: str, shard: Shard) -> Sequence[Tensor]:
+    """A preconditioner of the rank's diagonal block, which the derivatives' solves use too."""
+    kept, key = engine.KEPT.get(), f"{name} of a block {shard.shape}"
+    assert kept is not None
+    if key not in kept:
+        values, crow, col = shard.own_block().tensors
+        kept[key] = _BUILDERS[name](CSR(crow, col, values))._built
+    return kept[key]
+
+
+class _Link:
+    """The ``Communicator`` of one solve.
+
+    Between two sums there is no meeting. So a rank that fails there keeps step, on zeros, and its
+    next sum carries the news.
+    """
+
+    def __init__(self, halo: Halo) -> None:
+        self.ranks, self.global_n, self.first_row = halo.ranks, halo.global_n, halo.first_row
+        self.facts: dict[str, Any] = {}  # what the ranks must have in common
+        self._started = False
+        self._failure: BaseException | None = None
+
+    def term(self, shard: Shard) -> External:
+        return External(shard.shape[:-2], functools.partial(self._multiply, shard), self)
+
+    def reduce(self, sums: Tensor) -> None:
+        self._start()
+        message = torch.cat([sums, sums.new_full((1,), self._failure is not None)])
+        message = self.ranks.all_reduce(message, dist.ReduceOp.SUM)
+        if message[-1]:
+            with self.ranks.sharing_failures():
+                self._raise_own_failure()
+                self.ranks.agree("iteration")  # raises another rank's
+        sums.copy_(message[:-1])
+
+    def followed_by_meeting(self, function: Callable[..., Tensor]) -> Apply:
+        """For the user's preconditioner, which may fail, and may send messages of its own."""
+
+        def apply(residual: Tensor) -> Tensor:
+            with self.ranks.sharing_failures():
+                result = function(residual)
+                self.ranks.agree("preconditioner")
+            return result
+
+        return apply
+
+    def voting(self, observer: engine.Observer) -> engine.Observer:
+        def observe(*state: Any) -> int:
+            with self.ranks.sharing_failures():
+                return self.ranks.agree("callback", vote=observer(*state))
+
+        return observe
+
+    @contextlib.contextmanager
+    def iterating(self) -> Iterator[None]:
+        try:
+            with _on_interrupt(self._hold):
+                yield
+        except (ConvergenceError, Warning):  # these come after the last sum
+            raise
+        except BaseException as error:
+            if self._started:  # the others may be waiting for a sum, and not in a meeting
+                self.ranks.settle(error)
+            raise
+        self._start()
+        self._raise_own_failure()
+
+    def _start(self) -> None:
+        """The first meeting comes late, so that it covers all set-up and the workspace."""
+        if not self._started:
+            self.ranks.agree("solve", **self.facts)
+            self._started = True
+
+    def _multiply(self, shard: Shard, x: Tensor, symmetric: bool) -> Tensor:
+        self._start()
+        halo, local = shard.halo, shard.local()
+        if shard.adjoint and not symmetric:
+            return halo.collect(self._attempt(local.adjoined().apply, x, halo.width))
+        return self._attempt(local.apply, halo.extend(x), halo.n)
+
+    def _attempt(self, product: Apply, x: Tensor, rows: int) -> Tensor:
+        try:
+            return product(x)
+        except Exception as error:
+            self._failure = self._failure or error
+            return x.new_zeros(()).expand(*x.shape[:-2], rows, x.shape[-1])
+
+    def _hold(self, *_: Any) -> None:
+        if self._failure is not None:  # a second Ctrl-C waits for no one
+            raise KeyboardInterrupt
+        self._failure = KeyboardInterrupt()
+
+    def _raise_own_failure(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+
+@contextlib.contextmanager
+def _on_interrupt(handler: Callable[..., None]) -> Iterator[None]:
+    """Handle Ctrl-C, where it would otherwise raise at once."""
+    replaces = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if replaces:
+        signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        if replaces:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

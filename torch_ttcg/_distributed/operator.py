@@ -1,0 +1,209 @@
+"""A sparse matrix of which each process holds some rows."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.utils import _pytree as pytree
+
+from torch_ttcg._distributed.halo import Exchange, Halo
+from torch_ttcg._distributed.ranks import Ranks
+from torch_ttcg._folding import Shape
+from torch_ttcg._function import beneath_transforms, transforms_active, unwrap_indices
+from torch_ttcg._operators.base import Coefficient, Gradients, Operator
+from torch_ttcg._operators.csr import CSR, CsrCoefficient
+from torch_ttcg._operators.csr_functions import refuse_mapped_pattern
+from torch_ttcg._taylor import Taylor
+
+
+class RowSharded(Operator):
+    """This rank's rows of a sparse matrix. The ranks' rows follow each other in rank order.
+
+    In ``solve`` and ``A @ x``, vectors are the rank's own rows. Every rank of the group must make
+    each call, this one included; if one fails, all raise.
+
+    Args:
+        crow: ``(rows + 1,)``, from 0. A rank may have no rows.
+        col: ``(nnz,)``, the columns' numbers in the whole matrix.
+        values: ``(*batch, nnz)``, a tensor or a ``Taylor``.
+        group: a ``torch.distributed`` process group; by default, all processes.
+    """
+
+    __module__ = "torch_ttcg.distributed"
+
+    @torch.compiler.disable
+    def __init__(
+        self, crow: Tensor, col: Tensor, values: Tensor | Taylor, group: Any = None
+    ) -> None:
+        ranks = Ranks(group)
+        with ranks.sharing_failures():
+            CSR(crow, col, values)  # for its checks
+            crow, col = unwrap_indices(crow), unwrap_indices(col)
+            if any(torch.func.debug_unwrap(indices) is not indices for indices in (crow, col)):
+                refuse_mapped_pattern(0)
+            with beneath_transforms(), torch.inference_mode(False):
+                self._halo = Halo(ranks, crow, col)
+        self.values = values
+
+    @torch.compiler.disable
+    def with_values(self, values: Tensor | Taylor) -> RowSharded:
+        """Another matrix on this pattern, which is not worked out again."""
+        halo = self._halo
+        with halo.ranks.sharing_failures():
+            CSR(halo.crow, halo.col, values)
+            halo.ranks.agree("with_values")
+        return _unflatten([values], halo)
+
+    @property
+    def shape(self) -> torch.Size:
+        """Of the whole matrix."""
+        return torch.Size((*self.values.shape[:-1], self._halo.global_n, self._halo.global_n))
+
+    @property
+    def rows(self) -> slice:
+        """This rank's, in the whole matrix."""
+        return slice(self._halo.first_row, self._halo.first_row + self._halo.n)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    def __repr__(self) -> str:
+        if not isinstance(self.values, Tensor | Taylor):
+            return f"RowSharded(values={self.values!r})"
+        rows = f"{self.rows.start}:{self.rows.stop}"
+        return f"RowSharded(shape={tuple(self.shape)}, rows={rows}, dtype={self.dtype})"
+
+    @torch.compiler.disable
+    def matmul(self, x: Tensor | Taylor) -> Any:
+        with together([self], x):
+            return super().matmul(x)
+
+    __matmul__ = matmul
+
+    @property
+    def _own_shape(self) -> Shape:
+        return (*self.values.shape[:-1], self._halo.n, self._halo.n)
+
+    @property
+    def _order(self) -> int | None:
+        return self._local()._order
+
+    def _coefficients(self, order: int) -> list[Coefficient]:
+        series = self._local()._coefficients(order)
+        return [Shard(matrix.tensors[0], self._halo) for matrix in series]
+
+    def _local(self) -> CSR:
+        return CSR(self._halo.crow, self._halo.col, self.values, columns=self._halo.width)
+
+
+def is_sharded(A: Any) -> bool:
+    """Whether A is a ``RowSharded``, or a list of coefficients with one in it."""
+    if isinstance(A, list | tuple):
+        return any(isinstance(entry, RowSharded) for entry in A)
+    return isinstance(A, RowSharded)
+
+
+@contextlib.contextmanager
+def together(A: Any, x: Any) -> Iterator[None]:
+    """Around a solve or a product, which raises on all ranks if it does on one."""
+    given = [entry for entry in (A if isinstance(A, list | tuple) else [A]) if entry is not None]
+    ranks = next(entry for entry in given if isinstance(entry, RowSharded))._halo.ranks
+    with ranks.sharing_failures():
+        for entry in given:
+            if not isinstance(entry, RowSharded) or entry._halo.ranks.group is not ranks.group:
+                raise TypeError(
+                    "if one coefficient of A is a RowSharded, all must be, on one group; got "
+                    f"{entry!r}"
+                )
+        # A rank with nothing to differentiate would stay out of the derivative's solve.
+        tensors = [leaf for leaf in pytree.tree_leaves((given, x)) if isinstance(leaf, Tensor)]
+        ranks.agree(
+            "call",
+            requires_grad=[i for i, t in enumerate(tensors) if _needs_gradient(t)],
+            tangents=[i for i, t in enumerate(tensors) if _has_tangent(t)],
+        )
+        yield
+
+
+def _needs_gradient(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return not transforms_active() and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+class Shard(Coefficient):
+    """To the solver it is square: it maps this rank's rows of x to its rows of A x."""
+
+    is_sharded = True
+
+    def __init__(self, values: Tensor, halo: Halo) -> None:
+        self.tensors, self.halo = (values,), halo
+
+    @property
+    def shape(self) -> Shape:
+        return (*self.values.shape[:-1], self.halo.n, self.halo.n)
+
+    @property
+    def values(self) -> Tensor:
+        return self.tensors[0]
+
+    def local(self) -> CsrCoefficient:
+        """The rows as a matrix that multiplies the extended vector."""
+        return CsrCoefficient(self.values, self.halo.crow, self.halo.col, self.halo.width)
+
+    def own_block(self) -> CsrCoefficient:
+        crow, col = self.halo.crow, self.halo.col
+        own = (col < self.halo.n).nonzero()[:, 0]
+        starts = torch.searchsorted(own, crow.long()).to(crow.dtype)
+        return CsrCoefficient(self.values[..., own], starts, col[own])
+
+    def term(self) -> NoReturn:
+        raise TypeError("a RowSharded serves only in solve, taylor_solve and A @ x")
+
+    def diagonal(self) -> Tensor:
+        entries, diagonal = self.halo.on_diagonal, self.values.new_zeros(self.shape[:-1])
+        return diagonal.index_add(-1, self.halo.col[entries].long(), self.values[..., entries])
+
+    def mapped(self, dims: Sequence[int | None], size: int, rank: int) -> Coefficient:
+        return self.with_tensors(self.local().mapped(dims, size, rank).tensors[:1])
+
+    def _apply(self, x: Tensor) -> Tensor:
+        return self._tangent(self.tensors, x)
+
+    def _tangent(self, tangents: Gradients, x: Tensor) -> Tensor:
+        if self.adjoint:
+            return Exchange.call(self.halo, self.local().adjoined().tangent(tangents, x), True)
+        return self.local().tangent(tangents, Exchange.call(self.halo, x, False))
+
+    def _gradients(self, needed: Sequence[bool], y: Tensor, x: Tensor) -> Gradients:
+        return self.local().gradients(needed, y, Exchange.call(self.halo, x, False))[:1]
+
+
+def _unflatten(leaves: Iterable[Any], halo: Halo) -> RowSharded:
+    matrix = object.__new__(RowSharded)  # unchecked: a leaf may be anything
+    (matrix.values,), matrix._halo = leaves, halo
+    return matrix
+
+
+pytree.register_pytree_node(
+    RowSharded,
+    lambda matrix: ([matrix.values], matrix._halo),
+    _unflatten,
+    serialized_type_name="torch_ttcg.distributed.RowSharded",
+    flatten_with_keys_fn=lambda matrix: (
+        [(pytree.GetAttrKey("values"), matrix.values)],
+        matrix._halo,
+    ),
+)

@@ -1,0 +1,5 @@
+"""Solves on several processes, with ``torch.distributed``: see docs/distributed.md."""
+
+from torch_ttcg._distributed.operator import RowSharded
+
+__all__ = ["RowSharded"]
