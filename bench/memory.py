@@ -17,7 +17,9 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_ttcg as ttcg
 
-CHUNK = 64  # rows of the kernel matrix that exist at one time
+# Rows of the kernel matrix that exist at one time. glibc returns a block over 32 MiB to the system
+# once it is freed; smaller ones, between the small results, fragment its heap by gigabytes.
+CHUNK = 256
 
 
 class Measurement(NamedTuple):
@@ -48,7 +50,7 @@ def kernel(n: int) -> tuple[Any, Tensor]:
     left, right = torch.cat([2 * points, -squares, -ones], 1), torch.cat([points, ones, squares], 1)
 
     def rows(chunk: Tensor, v: Tensor, scale: Tensor) -> Tensor:
-        return (scale * (chunk @ right.T).exp()) @ v
+        return (scale * (chunk @ right.T).exp_()) @ v
 
     def product(v: Tensor, scales: Tensor) -> Tensor:
         chunks = left.split(CHUNK)

@@ -22,7 +22,7 @@ def test_a_sparse_solve_takes_under_a_kilobyte_per_row(name):
 
 def test_a_checkpointed_kernel_matrix_exists_one_chunk_at_a_time(monkeypatch):
     """Counted by tensors: at this size the resident memory is mostly the allocator's slack."""
-    chunks, most, exp = weakref.WeakSet(), [], torch.Tensor.exp
+    chunks, most, exp = weakref.WeakSet(), [], torch.Tensor.exp_
 
     def counted(tensor):
         chunk = exp(tensor)
@@ -31,7 +31,7 @@ def test_a_checkpointed_kernel_matrix_exists_one_chunk_at_a_time(monkeypatch):
         return chunk
 
     monkeypatch.setattr(memory, "CHUNK", 20)
-    monkeypatch.setattr(torch.Tensor, "exp", counted)
+    monkeypatch.setattr(torch.Tensor, "exp_", counted)
     A, scales = memory.kernel(200)
     b = torch.randn(200, 2, dtype=torch.float64)
     energy = (ttcg.solve(A, b) * b).sum()
