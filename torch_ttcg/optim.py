@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_ttcg._drivers.search import methods
 from torch_ttcg._drivers.search.points import Counts, Point
-from torch_ttcg._drivers.search.stopping import has_settled
+from torch_ttcg._drivers.search.stopping import below_saddle, has_settled
 from torch_ttcg._drivers.trees import check_real, check_scalar, ravel
 from torch_ttcg._status import ConvergenceError, ConvergenceWarning
 
@@ -70,6 +70,7 @@ class NewtonCG(torch.optim.Optimizer):
         state = self.state[group["params"][0]]
         method = methods.NewtonCG(evaluate)
         method.first_trial, method.damping = group["lr"], group["damping"]
+        method.may_rescale = False  # damping is in the parameters' own units
         method.inner_maxiter = group["cg_maxiter"]
         vars(method).update({name: state[name] for name in _REMEMBERED if name in state})
 
@@ -77,8 +78,9 @@ class NewtonCG(torch.optim.Optimizer):
         if not start.is_finite:
             raise ConvergenceError("NewtonCG cannot step: the loss or its gradient is not finite.")
         try:
-            if start.error and group["lr"]:
-                end = method.step(start, 0.0)
+            if group["lr"]:
+                end = method.step(start, 0.0) if start.error else None
+                end = end or below_saddle(evaluate, evaluate(x))
                 tol = math.sqrt(start.epsilon) * method.steepest
                 if end is None and not has_settled(evaluate(x), tol, None):
                     warnings.warn(_STALLED, ConvergenceWarning, stacklevel=4)

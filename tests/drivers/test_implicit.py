@@ -111,6 +111,29 @@ def test_vmap():
     assert_close(vmap(grad(lambda p: by_minimize(p).x[0]))(p), 1 / p)
 
 
+def test_ridge_penalty_under_jacrev():
+    def solution(p):
+        return ttcg.minimize(lambda x, p: (x - 1) ** 2 + p * x.square(), 0 * P, (p,)).x
+
+    assert_close(jacrev(solution)(P), -1 / (1 + P) ** 2)
+    assert_close(torch.func.hessian(solution)(P), 2 / (1 + P) ** 3)
+    assert not torch.func.vjp(solution, P)[1](P)[0].requires_grad
+
+
+@pytest.mark.parametrize(
+    "solution",
+    [
+        lambda p: ttcg.least_squares(lambda x, p: x.prod() * START - p * START**2, START, (p,)).x,
+        lambda p: ttcg.least_squares(lambda x, p: x.prod() * START - p, START, (p,), tol=0).x,
+        lambda p: ttcg.root(lambda x, p: x**3 - (p - 1.5), START, (p,)).x,
+    ],
+    ids=["redundant", "to_rounding", "triple_root"],
+)
+def test_a_nearly_singular_solve_does_not_pass_for_a_derivative(solution):
+    with pytest.raises(ttcg.ConvergenceError, match="isolated"):
+        jacrev(solution)(P)
+
+
 def test_a_search_inside_a_search():
     outer = ttcg.minimize(lambda p: (by_minimize(p).x[0] - 1) ** 2, P)
     assert_close(outer.x.item(), math.e)

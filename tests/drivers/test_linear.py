@@ -70,7 +70,31 @@ def test_lstsq_with_an_empty_column():
     assert_close(ttcg.lstsq(J, y), torch.linalg.pinv(J) @ y)
 
 
+def test_single_precision_lstsq_of_a_trend_in_years():
+    years = torch.arange(1990, 2025.0)
+    J, y = torch.stack([years**2, years, years**0], 1), 0.02 * (years - 2007) ** 2
+    x = ttcg.lstsq(J, y)
+    assert_close(x, 0.02 * torch.tensor([1.0, -2 * 2007, 2007**2]), rtol=1e-4, atol=0)
+
+
+def test_curvature_of_one_layer():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Linear(2, 1))
+    last = {"1.bias": network[1].bias}
+
+    def operator():
+        return ttcg.ggn_operator(
+            lambda w: functional_call(network, w, torch.ones(2)), torch.square, last
+        )
+
+    with pytest.raises(ValueError, match="no_grad"):
+        operator()
+    with torch.no_grad():
+        assert ttcg.solve(operator(), torch.ones(1)) == 0.5
+
+
 def test_lstsq_failures():
+    with pytest.raises(ttcg.ConvergenceError, match="lacks full rank"):
+        ttcg.lstsq(torch.ones(2, 3), torch.tensor([1.0, 2.0]))
     J, y = torch.randn(6, 3), torch.randn(6)
     with pytest.raises(ValueError, match="y must have shape"):
         ttcg.lstsq(J, y[:3])

@@ -127,6 +127,8 @@ def test_bad_arguments():
         ttcg.logdet(as_matrix_free(A), maxiter=2)
     with pytest.raises(ValueError, match="probes"):
         ttcg.logdet(A, 0)
+    with pytest.raises(TypeError, match="generator"):
+        ttcg.logdet(A, generator=0)
     with pytest.raises(ValueError, match="square"):
         ttcg.logdet(A[1:])
     with pytest.raises(ValueError, match="determinant of its preconditioner"):

@@ -58,6 +58,13 @@ def test_state_dict_resumes_bit_for_bit():
     assert resumed.state_dict()["state"][0]["iterations"] == 8
 
 
+def test_a_maximum_is_left():
+    x = torch.zeros(4, requires_grad=True)
+    optimizer = ttcg.optim.NewtonCG([x])
+    losses = [optimizer.step(lambda: x.cos().sum()) for _ in range(20)]
+    assert (losses[0], losses[-1]) == (4, -4)
+
+
 def test_an_error_in_the_closure_restores_the_parameters():
     x = torch.ones(2, requires_grad=True)
 

@@ -133,6 +133,17 @@ def test_counts_and_callback():
     assert not stopped.converged
 
 
+def test_what_a_callback_may_return():
+    def status(answer):
+        result = ttcg.root(torch.sin, vector(1), callback=lambda result: answer)
+        return Termination(result.status)
+
+    assert status(ttcg.Action.CONTINUE) is Termination.CONVERGED
+    assert status(ttcg.Action.STOP) is Termination.STOPPED
+    with pytest.raises(TypeError, match="callback must return"):
+        status(1)
+
+
 def test_progress_bar(capsys, monkeypatch):
     result = ttcg.least_squares(ROSENBROCK.residual, ROSENBROCK.start, progress=True)
     assert f"least_squares: {result.iterations}it" in capsys.readouterr().err
@@ -178,6 +189,43 @@ def test_rounding_in_one_equation_does_not_excuse_another():
         ttcg.root(lambda x: (1e7 * (x[0] - 1), x[1] ** 2 + 1), torch.tensor([2.0, 1.0]))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("driver", ["least_squares", "minimize"])
+@pytest.mark.parametrize(
+    ("size", "pace"), [(1e-9, 1), (1e-4, 1), (1e-3, 1), (1, 1e-6), (1, 1e6), (1e6, 1), (1e6, 1e4)]
+)
+@pytest.mark.parametrize("copies", [1, 7])
+def test_units_do_not_matter(dtype, driver, size, pace, copies):
+    t = torch.linspace(0, 5, 50, dtype=dtype)
+    y = size * (2 * torch.exp(-1.3 * t) + 0.5)
+    units = vector(size, 1 / pace, size, dtype=dtype)[:, None, None]
+
+    def residual(p):
+        return p[0] * torch.exp(-p[1] * pace * t) + p[2] - y
+
+    function = residual if driver == "least_squares" else lambda p: residual(p).square().sum()
+    start = units * vector(1, 0.5, 0, dtype=dtype)[:, None, None].expand(3, copies, 1)
+    found = getattr(ttcg, driver)(function, start).x / units
+    assert_close(
+        found.squeeze(2).T, vector(2, 1.3, 0.5).to(dtype).expand(copies, 3), rtol=1e-3, atol=0
+    )
+
+
+def test_an_underflowing_residual_is_no_root():
+    with pytest.raises(ttcg.ConvergenceError):
+        ttcg.root(lambda x: 1e-25 * (x * x - 2), torch.tensor(1.0))
+
+
+def test_noise_does_not_carry_redundant_unknowns_away():
+    inputs, labels = torch.randn(500, 10), torch.randint(3, (500,))
+
+    def loss(w):
+        return torch.nn.functional.cross_entropy(inputs @ w[:10] + w[10].sum(), labels)
+
+    result = ttcg.minimize(loss, torch.zeros(11, 3))
+    assert result.status == Termination.CONVERGED and result.x.abs().max() < 1
+
+
 def test_a_tolerance_below_rounding():
     result = ttcg.root(lambda x: 1e12 * (x * x - 2), vector(1))
     assert result.status == Termination.ROUNDING_LIMITED and result.converged
@@ -194,6 +242,7 @@ def test_a_tolerance_below_rounding():
         ({"preconditioner": "amg"}, TypeError, "preconditioner must be"),
         ({"preconditioner": torch.neg}, ValueError, "not positive definite"),
         ({"derivative_options": {"atol": 1}}, ValueError, "derivative_options may hold"),
+        ({"derivative_options": {"rtol": -1}}, ValueError, "rtol"),
         ({"params": torch.ones(2)}, TypeError, "params must be a tuple"),
         ({"x0": [1.0]}, TypeError, "pytree of tensors"),
         ({"x0": torch.ones(2, dtype=torch.int64)}, TypeError, "float32 or float64"),

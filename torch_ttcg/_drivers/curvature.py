@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_ttcg._drivers.derivatives import Jacobian, gradient
-from torch_ttcg._drivers.trees import check_real, check_scalar, open_params, ravel
+from torch_ttcg._drivers.trees import check_real, check_scalar, constant_term, open_params, ravel
+from torch_ttcg._function import transformed
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._taylor import Taylor
 
@@ -28,6 +30,7 @@ def hessian_operator(
     def flat(x: Any, *arrays: Any) -> Any:
         return check_scalar("f", f(unravel(x), *refill(arrays)))
 
+    _refuse_captures("f", flat, x, arrays)
     return _damped(Jacobian(functools.partial(gradient, flat)).transposed, damping, x, arrays)
 
 
@@ -55,6 +58,7 @@ def ggn_operator(
     def scalar(y: Any, *arrays: Any) -> Any:
         return check_scalar("loss", loss(y, *refill(arrays)))
 
+    _refuse_captures("model", outputs, x, arrays)
     jacobian, hessian = Jacobian(outputs), Jacobian(functools.partial(gradient, scalar))
 
     def product(v: Any, x: Any, *arrays: Any) -> Any:
@@ -63,6 +67,19 @@ def ggn_operator(
         return jacobian.transposed(weighted, x, *arrays)
 
     return _damped(product, damping, x, arrays)
+
+
+def _refuse_captures(name: str, function: Callable[..., Any], x: Any, arrays: list[Any]) -> None:
+    """A solve would refuse them too, but could not name this remedy."""
+    if not torch.is_grad_enabled() or transformed():
+        return
+    result = function(*(constant_term(array).detach() for array in (x, *arrays)))
+    if isinstance(result, Tensor) and result.requires_grad:
+        raise ValueError(
+            f"{name} uses a tensor that needs a gradient and is not in the tree, such as another "
+            "layer's weight. Freeze it with requires_grad_(False), pass it in params, or build "
+            "and use the operator under torch.no_grad()."
+        )
 
 
 def check_damping(damping: Any) -> None:

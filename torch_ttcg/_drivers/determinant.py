@@ -92,6 +92,10 @@ def _estimate(
     on_maxiter: str = "raise",
     like: Tensor | None = None,
 ) -> tuple[Any, LogdetInfo]:
+    if not (generator is None or isinstance(generator, torch.Generator)):
+        raise TypeError(
+            f"generator must be like torch.Generator().manual_seed(0), or None; got {generator!r}"
+        )
     order = order_of(A)
     first, *higher = coefficients(A, order or 0)
     like = _check(first, probes, like)

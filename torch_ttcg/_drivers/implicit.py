@@ -16,7 +16,15 @@ from torch import Tensor
 
 from torch_ttcg._drivers.derivatives import Jacobian, Map
 from torch_ttcg._drivers.trees import as_series, constant_term
-from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule
+from torch_ttcg._function import (
+    Function,
+    VmapInfo,
+    full_precision,
+    is_legacy_batched,
+    save,
+    tangent_rule,
+    transformed,
+)
 from torch_ttcg._operators.closures import pullback, pushforward
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._operators.probes import vectors
@@ -41,6 +49,27 @@ class Equation:
         if transposed:
             outer, inner = inner, outer
         return inner(self._solve(lambda v, *at: outer(inner(v, *at), *at), b, point), *point)
+
+    def check_isolated(
+        self, y: Tensor, point: Sequence[Tensor], doubt: Tensor, transposed: bool = False
+    ) -> None:
+        """Raise if J acts on y quite differently at x - doubt, which is as good a solution.
+
+        A singular J is not quite singular at an inexact x, and a solve with it can succeed.
+        """
+        if is_legacy_batched(y) or not y.numel():  # its values cannot be read
+            return
+        y, x, *rest = (entry.detach() for entry in (y, *point))
+        apply = self._jacobian.transposed if transposed or self._symmetric else self._jacobian.times
+        with torch.no_grad():
+            here, there = (apply(y, at, *rest) for at in (x, x - doubt))
+        size = torch.linalg.vector_norm if not self._symmetric else lambda v: (y * v).sum().abs()
+        if torch.func.debug_unwrap(size(there - here) > size(here) / 4).any():
+            raise ConvergenceError(
+                "The solution cannot be differentiated: as far as its accuracy can tell, it is not "
+                "isolated, or the Hessian or Jacobian is singular there. Remove redundant "
+                "unknowns, add a regulariser, or tighten tol."
+            )
 
     def _solve(self, matvec: Map, b: Tensor, point: Sequence[Tensor]) -> Tensor:
         try:
@@ -83,21 +112,29 @@ def _refuse_change(before: Sequence[Tensor], now: Sequence[Tensor]) -> None:
             )
 
 
-def path(equation: Equation, x: Tensor, arrays: Sequence[Any], order: int) -> Taylor:
+def path(equation: Equation, x: Tensor, doubt: Tensor, arrays: Sequence[Any], order: int) -> Taylor:
     """The series of the solution, from its constant term."""
     point, coeffs = (x, *map(constant_term, arrays)), [x]
     for k in range(1, order + 1):
         truncated = [Taylor(a.coeffs, k) if isinstance(a, Taylor) else a for a in arrays]
         defect = as_series(equation.function(Taylor(coeffs, k), *truncated), k)
         coeffs.append(equation.divide(-defect.coeffs[k], point))
+        equation.check_isolated(coeffs[k], point, doubt)
     return Taylor(coeffs)
+
+
+def _outliving(tensor: Tensor) -> Tensor:
+    """Without the wrappers of transforms that have ended, which a new ``vjp`` cannot take."""
+    while (inner := torch._C._functorch.unwrap_if_dead(tensor)) is not tensor:
+        tensor = inner
+    return tensor
 
 
 Find = Callable[..., tuple[Tensor, ...]]
 
 
 class Solution(Function):
-    """``find(x0, *tensors)`` returns x, and then tensors that have no derivatives."""
+    """``find(x0, *tensors)`` returns x; then, without derivatives, its likely error and others."""
 
     @staticmethod
     def forward(find: Find, equation: Equation, x0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -108,31 +145,37 @@ class Solution(Function):
         _, ctx.equation, _, *tensors = inputs
         ctx.others = (None,) * (len(output) - 1)
         ctx.mark_non_differentiable(*output[1:])
-        save(ctx, output[0], *tensors)
+        save(ctx, output[1], output[0], *tensors)
         ctx.chosen = [i for i, needed in enumerate(ctx.needs_input_grad[3:], 1) if needed]
         if ctx.chosen:
             ctx.fingerprint = ctx.equation.fingerprint((output[0], *tensors), ctx.chosen)
 
     @staticmethod
     @tangent_rule
-    def jvp(ctx: Any, point: list[Tensor], *tangents: Any) -> tuple[Tensor | None, ...]:
+    def jvp(ctx: Any, saved: list[Tensor], *tangents: Any) -> tuple[Tensor | None, ...]:
+        doubt, *point = saved
         x, moves = point[0], {i: t for i, t in enumerate(tangents[3:], 1) if t is not None}
         if not moves:
             return torch.zeros_like(x), *ctx.others
         function = ctx.equation.restricted(point, list(moves))
         with full_precision(x.device):
             change = pushforward(function, [point[i] for i in moves], list(moves.values()), x)
-            return ctx.equation.divide(-change, point), *ctx.others
+            tangent = ctx.equation.divide(-change, point)
+            ctx.equation.check_isolated(tangent, point, doubt)
+        return tangent, *ctx.others
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-        point, chosen = ctx.saved_tensors, ctx.chosen
+        (doubt, *point), chosen = map(_outliving, ctx.saved_tensors), ctx.chosen
         if grad is None or not chosen:
             return (None,) * len(ctx.needs_input_grad)
         _refuse_change(ctx.fingerprint, ctx.equation.fingerprint(point, chosen))
         function = ctx.equation.restricted(point, chosen)
-        with full_precision(grad.device):
+        # `torch.func.vjp` asks for a graph even where nothing could use one.
+        used = transformed() or any(tensor.requires_grad for tensor in (grad, *point))
+        with full_precision(grad.device), torch.set_grad_enabled(torch.is_grad_enabled() and used):
             y = ctx.equation.divide(-grad, point, transposed=True)
+            ctx.equation.check_isolated(y, point, doubt, transposed=True)
             grads = pullback(lambda *args: [function(*args)], [point[i] for i in chosen], [y])
         found = dict(zip(chosen, grads, strict=True))
         return None, None, None, *(found.get(i) for i in range(1, len(point)))

@@ -15,6 +15,7 @@ from torch_ttcg._operators.csr import CSR
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._ops.library import DTYPE_CODES
 from torch_ttcg._solve import solve
+from torch_ttcg._status import ConvergenceError, Status
 from torch_ttcg._taylor import Taylor
 
 
@@ -34,6 +35,16 @@ def lstsq(
     if isinstance(J, Tensor) and J.layout != torch.strided:
         values, crow, col = first.tensors
         J = CSR(crow, col, values, columns=n)
+    double = torch.promote_types(y.dtype, torch.float64)
+    if (
+        y.dtype != double
+        and first.values is not None
+        and not callable(options.get("preconditioner"))
+    ):
+        # The square of J's condition number soon leaves nothing of single precision.
+        if options.get("x0") is not None:
+            options["x0"] = options["x0"].to(double)
+        return lstsq(J.to(double), y.to(double), damping, **options).to(y.dtype)
     vector, wide = is_vector((*batch, m, m), y.shape), m < n
     y = y.unsqueeze(-1) if vector else y
     y = y.expand(*broadcast((batch, y.shape[:-2])), *y.shape[-2:])
@@ -51,13 +62,27 @@ def lstsq(
         diagonal=_diagonal(first, wide, damping),
     )
     if wide:
-        x = _adjoint(J, solve(normal, y, **options))
+        x = _adjoint(J, _solve(normal, y, options))
     else:
         scale = _scale(constant_term(y).detach())  # lest J^H y underflow, and x pass for zero
         if options.get("x0") is not None:
             options["x0"] = (options["x0"].unsqueeze(-1) if vector else options["x0"]) / scale
-        x = solve(normal, _adjoint(J, y / scale), **options) * scale
+        x = _solve(normal, _adjoint(J, y / scale), options) * scale
     return x.squeeze(-1) if vector else x
+
+
+def _solve(normal: MatrixFree, b: Any, options: dict[str, Any]) -> Any:
+    try:
+        return solve(normal, b, **options)
+    except ConvergenceError as error:
+        status = None if error.info is None else int(error.info.status.max())
+        if status == Status.NON_FINITE:
+            cause = "J, y or damping is not finite, or J's square overflows."
+        elif status in (Status.NOT_POSITIVE_DEFINITE, Status.ILL_CONDITIONED):
+            cause = "J lacks full rank, or nearly so. Add damping."
+        else:
+            cause = f"A below is the normal matrix, which damping would improve. {error}"
+        raise ConvergenceError(f"lstsq failed: {cause}", error.info) from None
 
 
 def _check(J: Coefficient, y: Any, damping: Any, options: dict[str, Any]) -> None:

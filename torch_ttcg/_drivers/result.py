@@ -20,6 +20,10 @@ class Termination(enum.IntEnum):
     NON_FINITE = Status.NON_FINITE
     STALLED = 32  # no step makes progress, and x is not a solution
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Termination | None":
+        return cls(int(value)) if isinstance(value, Tensor) else None
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Result:

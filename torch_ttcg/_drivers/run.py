@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ttcg._callback import Action
 from torch_ttcg._drivers import trees
 from torch_ttcg._drivers.derivatives import as_constant, gradient
 from torch_ttcg._drivers.implicit import Equation, Solution, path
@@ -18,7 +19,10 @@ from torch_ttcg._drivers.result import Result, Termination
 from torch_ttcg._drivers.search.loop import search
 from torch_ttcg._drivers.search.methods import Method
 from torch_ttcg._drivers.search.points import Counts, Point, RootPoint
+from torch_ttcg._drivers.search.stopping import newton_step
+from torch_ttcg._engine.checks import check_options
 from torch_ttcg._engine.failures import _user_stacklevel
+from torch_ttcg._engine.options import Options
 from torch_ttcg._extras import require
 from torch_ttcg._function import full_precision, transformed
 from torch_ttcg._operators.closures import refuse_captures
@@ -78,6 +82,8 @@ class Settings:
                 raise ValueError(
                     f"derivative_options may hold {', '.join(_DERIVATIVE_OPTIONS)}; got {name!r}"
                 )
+        plain = {**(self.derivative_options or {}), "preconditioner": "none"}
+        check_options(Options()._replace(**plain))
 
 
 @dataclasses.dataclass
@@ -98,14 +104,15 @@ class Run:
         start, order = trees.constant_term(start).detach(), trees.order_in(arrays)
         tensors = [trees.constant_term(array) for array in arrays]
         equation = self._equation()
+        self._is_differentiated = order is not None or Solution.is_needed(tuple(tensors))
         with full_precision(start.device):
             self._refuse_captures(start, tensors)
-            x, value, *report = Solution.call(self._find, equation, start, *tensors)
+            x, doubt, value, *report = Solution.call(self._find, equation, start, *tensors)
             self._refuse_captures(x, tensors)
             if order is not None:
-                x = path(equation, x, arrays, order)
+                x = path(equation, x, doubt, arrays, order)
                 value = trees.as_series(self._objective(x, *arrays), order)
-            elif Solution.is_needed(tuple(tensors)):
+            elif self._is_differentiated:
                 value = self._objective(x, *arrays)
         return Result(self._unravel(x), value, *report)
 
@@ -159,14 +166,17 @@ class Run:
             method = self.method(evaluate, settings.preconditioner)
             limits = (settings.tol, settings.maxiter)
             point, status = search(method, evaluate(x0.clone()), counts, *limits, observe)
-            fields = _fields(point, status, counts)
+            fields, doubt = _fields(point, status, counts), torch.zeros_like(x0)
+            if self._is_differentiated and status < Termination.STOPPED:
+                doubt += 8 * point.epsilon * point.x
+                doubt += newton_step(point, 1e-3, maxiter=10)[0] if point.error else 0
         if status in _CAUSES and settings.on_failure != "ignore":
             defect = "residual" if self.kind is RootPoint else "gradient"
             cause = _CAUSES[status].format(defect=defect, error=point.error, **vars(counts))
             if settings.on_failure == "raise":
                 raise ConvergenceError(f"{self.name} {cause}", self._result(*fields))
             warnings.warn(f"{self.name} {cause}", ConvergenceWarning, _user_stacklevel())
-        return fields
+        return fields[0], doubt, *fields[1:]
 
     def _result(self, x: Tensor, *others: Tensor) -> Any:
         return Result(self._unravel(x), *others)
@@ -183,10 +193,19 @@ class Run:
                 bar.update()
             if callback is None:
                 return False
-            return bool(callback(self._result(*_fields(point, Termination.STOPPED, counts))))
+            return _stops(callback(self._result(*_fields(point, Termination.STOPPED, counts))))
 
         with contextlib.nullcontext() if bar is None else bar:
             yield observe
+
+
+def _stops(answer: Any) -> bool:
+    answer = answer.item() if getattr(answer, "shape", None) == () else answer
+    if answer is None or isinstance(answer, bool) or answer in (Action.CONTINUE, Action.STOP):
+        return answer is True or answer is Action.STOP
+    raise TypeError(
+        f"the callback must return None, a bool, Action.CONTINUE or Action.STOP; got {answer!r}"
+    )
 
 
 def _fields(point: Point, status: Termination, counts: Counts) -> tuple[Tensor, ...]:

@@ -88,9 +88,13 @@ def check_real(name: str, dtype: torch.dtype) -> None:
 
 def check_scalar(name: str, value: Any) -> Any:
     """What a user's function returned, with shape ()."""
-    if not isinstance(value, Tensor | Taylor) or not value.dtype.is_floating_point:
-        found = value.dtype if isinstance(value, Tensor | Taylor) else type(value).__name__
-        raise TypeError(f"{name} must return a real tensor; got {found}")
+    if not isinstance(value, Tensor | Taylor):
+        raise TypeError(
+            f"{name} must return a real tensor; got {type(value)}. Write it in torch, so that "
+            "autograd can differentiate it."
+        )
+    if not value.dtype.is_floating_point:
+        raise TypeError(f"{name} must return a real tensor; got {value.dtype}")
     if value.shape.numel() != 1:
         raise ValueError(f"{name} must return a scalar; got shape {tuple(value.shape)}")
     return value.reshape(()) if value.ndim else value

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from torch_ttcg._drivers.search.inner import Product, Solution, checked, inner_solve
 from torch_ttcg._drivers.search.points import Point, RootPoint, SquaresPoint, dot, largest, norm
+from torch_ttcg._drivers.search.scaling import outliers, sensitivities
 from torch_ttcg._drivers.search.wolfe import Evaluate, strong_wolfe
 from torch_ttcg._status import Status
 
 _LOOSEST = 0.1
 _CHEAP_ITERATIONS = 6
+_RESCALING_STEPS = (0, 32, 128, 512)
 
 
 class Method(abc.ABC):
@@ -26,6 +28,19 @@ class Method(abc.ABC):
     def __init__(self, evaluate: Evaluate, preconditioner: Product | None = None) -> None:
         self.evaluate, self.preconditioner = evaluate, preconditioner
         self.steepest = 0.0  # the largest gradient so far
+        self.scale: Tensor | None = None  # steps are worked out for x times this
+
+    def rescale(self, point: Point) -> bool:
+        """Even out the unknowns' units, unless a preconditioner does. Returns whether it did."""
+        if self.preconditioner is None:
+            self.scale = outliers(self._sensitivities(point))
+        return self.scale is not None
+
+    def _sensitivities(self, point: Point) -> Tensor:
+        return sensitivities(point)
+
+    def _divided(self, v: Tensor) -> Tensor:
+        return v if self.scale is None else v / self.scale
 
     @abc.abstractmethod
     def step(self, point: Point, tol: float) -> Point | None:
@@ -42,19 +57,21 @@ class Method(abc.ABC):
         rtol = min(self.loosest, math.sqrt(size / self.steepest)) if size else 0.0
         enough = min(_LOOSEST, tol / 2 / largest(point.gradient)) if size else 0.0
         solution = inner_solve(
-            shifted(product, self.damping),
-            -point.gradient,
+            shifted(lambda v: self._divided(product(self._divided(v))), self.damping),
+            self._divided(-point.gradient),
             max(rtol, tightest, enough),
             maxiter=self.inner_maxiter,
             preconditioner=self.preconditioner,
         )
         is_cheap = solution.iterations <= _CHEAP_ITERATIONS
         self.loosest = min(_LOOSEST, max(tightest, self.loosest * (0.1 if is_cheap else 10)))
-        return solution
+        return solution._replace(x=self._divided(solution.x))
 
     def _preconditioned(self, gradient: Tensor) -> Tensor:
         apply = checked(self.preconditioner)
-        return gradient if apply is None else apply(gradient[:, None])[:, 0]
+        if apply is None:
+            return self._divided(self._divided(gradient))
+        return apply(gradient[:, None])[:, 0]
 
 
 def shifted(product: Product, damping: float) -> Product:
@@ -65,10 +82,16 @@ class NewtonCG(Method):
     """Truncated Newton. CG's iterates go downhill, so it may stop at negative curvature."""
 
     first_trial = 1.0
+    may_rescale = True
     stride = 1.0  # the length of the last step
 
     def step(self, point: Point, tol: float) -> Point | None:
         newton = self._solve_model(point.hessian, point, tol)
+        if newton.status > Status.MAXITER and self.may_rescale:
+            # A step that negative curvature cuts short goes wherever the units send it.
+            self.may_rescale = False
+            if self.rescale(point):
+                newton = self._solve_model(point.hessian, point, tol)
         # Where the model has no minimum, the step has no natural length: search more closely.
         flatness = 0.9 if newton.status <= Status.MAXITER else 0.25
         trial = strong_wolfe(self.evaluate, point, newton.x, self.first_trial, flatness)
@@ -130,14 +153,25 @@ class LevenbergMarquardt(Method):
     has all but stopped falling, the true Hessian takes over wherever it is positive definite.
     """
 
-    _slow_steps = 0
+    _steps = _slow_steps = 0
+    _longest: Tensor | None = None
+
+    def _sensitivities(self, point: Point) -> Tensor:
+        """Each column's longest so far, lest an unknown that has stopped mattering run away."""
+        lengths = sensitivities(point)
+        self._longest = lengths if self._longest is None else lengths.fmax(self._longest)
+        return self._longest
 
     def step(self, point: Point, tol: float) -> Point | None:
         assert isinstance(point, SquaresPoint)
+        if self._steps in _RESCALING_STEPS:
+            self.rescale(point)
+        self._steps += 1
         growth = 1.0
         while math.isfinite(self.damping):
             step = self._propose(point, 0.0 if isinstance(point, RootPoint) else tol)
-            slope, square = dot(point.gradient, step), dot(step, step)
+            scaled = step if self.scale is None else step * self.scale
+            slope, square = dot(point.gradient, step), dot(scaled, scaled)
             x = point.x + step
             if not (-math.inf < slope < 0 < square) or torch.equal(x, point.x):
                 break

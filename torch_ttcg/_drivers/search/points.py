@@ -106,13 +106,16 @@ class SquaresPoint(Point):
 
     @functools.cached_property
     def value(self) -> float:
-        residual = self._output.detach()
-        return dot(residual, residual) / 2
+        return dot(self.residual, self.residual) / 2
+
+    @property
+    def residual(self) -> Tensor:
+        return self._output.detach()
 
     @property
     def underflows(self) -> bool:
         tiny = torch.finfo(self.x.dtype).tiny
-        return not self.error and 0 < largest(self._output.detach()) < math.sqrt(tiny)
+        return not self.error and 0 < largest(self.residual) < math.sqrt(tiny)
 
     def jacobian(self, v: Tensor) -> Tensor:
         return backpropagate(self._gradients, [self._cotangent], [v])[0]
@@ -134,4 +137,4 @@ class SquaresPoint(Point):
 class RootPoint(SquaresPoint):
     @property
     def defect(self) -> Tensor:
-        return self._output.detach()
+        return self.residual

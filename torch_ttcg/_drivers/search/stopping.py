@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_ttcg._drivers.search.inner import Product, inner_solve, noise_like
 from torch_ttcg._drivers.search.points import Point, RootPoint, dot, largest
+from torch_ttcg._drivers.search.scaling import sensitivities, usable
 from torch_ttcg._drivers.search.wolfe import Evaluate
 from torch_ttcg._status import Status
 
@@ -45,7 +46,7 @@ def below_saddle(evaluate: Evaluate, point: Point) -> Point | None:
     return None
 
 
-def has_settled(point: Point, tol: float, preconditioner: Product | None) -> bool:
+def has_settled(point: Point, tol: Tensor | float, preconditioner: Product | None) -> bool:
     """Whether rounding x would cause as large a defect, or a full Newton step hardly moves x.
 
     Both go entry by entry, so that a large equation or unknown cannot hide a small one.
@@ -53,14 +54,41 @@ def has_settled(point: Point, tol: float, preconditioner: Product | None) -> boo
     derivative = point.jacobian if isinstance(point, RootPoint) else point.hessian
     roundings = _ROUNDINGS * point.epsilon * point.x * noise_like(point.x.expand(_DRAWS, -1))
     floor = torch.stack([derivative(rounding) for rounding in roundings]).abs().amax(0)
-    if largest(floor) < math.inf and (point.defect.abs() <= floor + tol).all():
+    excused = (point.defect.abs() <= floor + tol) & floor.isfinite()
+    if excused.all():
         return True
-    rtol = point.epsilon ** (1 / 3)
+    rtol, scale = point.epsilon ** (1 / 3), usable(sensitivities(point))
+    step, status = newton_step(point, rtol**2, scale, preconditioner)
+    # An unknown near zero is measured by its effect on the value, or if excused against the others.
+    sizes = scale * point.x.abs()
+    least = excused.to(sizes) * (rtol**2 * largest(sizes)) + math.sqrt(
+        point.epsilon * abs(point.value)
+    )
+    return status < Status.STOPPED and bool((scale * step.abs() <= rtol * sizes + least).all())
+
+
+def newton_step(
+    point: Point,
+    rtol: float,
+    scale: Tensor | float = 1.0,
+    preconditioner: Product | None = None,
+    maxiter: int | None = None,
+) -> tuple[Tensor, Status]:
+    """What x would lose in a full step on the true derivative of the defect."""
     if isinstance(point, RootPoint):
-        normal = inner_solve(lambda v: derivative(point.transposed(v)), point.defect, rtol)
-        step, status = point.transposed(normal.x), normal.status
-    else:
-        newton = inner_solve(derivative, point.defect, rtol, preconditioner=preconditioner)
-        step, status = newton.x, newton.status
-    bounds = rtol * point.x.abs() + rtol**2 * (1 + largest(point.x))  # the second, for zeros
-    return status < Status.STOPPED and bool((step.abs() <= bounds).all())
+
+        def lifted(v: Tensor) -> Tensor:
+            return point.transposed(v) / scale / scale
+
+        b = point.defect / point.error  # or a small residual's products would underflow
+        found = inner_solve(lambda v: point.jacobian(lifted(v)), b, rtol, maxiter=maxiter)
+        return lifted(found.x) * point.error, found.status
+    units = scale if preconditioner is None else 1.0
+    found = inner_solve(
+        lambda v: point.hessian(v / units) / units,
+        point.defect / units,
+        rtol,
+        maxiter=maxiter,
+        preconditioner=preconditioner,
+    )
+    return found.x / units, found.status
