@@ -14,6 +14,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.utils import _pytree as pytree
 
+from torch_ttcg import _tf32
 from torch_ttcg._ops.library import define
 
 _LEGACY_VMAP_LEVELS = 64
@@ -212,7 +213,17 @@ def _primal(tensor: Tensor) -> Tensor:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch autocast off, so that products inside a solve keep the solver's dtype."""
+    """Switch autocast and TF32 off, so that products inside a solve keep the solver's precision."""
+    if device.type == "cuda" and not torch.compiler.is_compiling():
+        with _tf32.switched_off(), _without_autocast(device):
+            yield
+    else:
+        with _without_autocast(device):
+            yield
+
+
+@contextmanager
+def _without_autocast(device: torch.device) -> Iterator[None]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         with torch.autocast(device.type, enabled=False):
             yield
