@@ -54,6 +54,14 @@ class Device {
                                       attribute(cudaDevAttrMaxThreadsPerMultiProcessor) / threads);
   }
 
+  // The same for one kernel, whose registers may allow fewer.
+  template <class Kernel>
+  Index resident_blocks(Kernel* kernel, int threads) const {
+    int blocks = 0;
+    check(cudaOccupancyMaxActiveBlocksPerMultiprocessor(&blocks, kernel, threads, 0));
+    return multiprocessors() * greater(blocks, 1);
+  }
+
   template <class... Parameters, class... Arguments>
   void launch(void (*kernel)(Parameters...), Shape shape, const Arguments&... arguments) const {
     if (shape.blocks == 0) return;

@@ -107,19 +107,23 @@ template <class Real>
 void solve_as(const CudaCall& call) {
   constexpr Index kMostWorkspace = Index(1) << 30;  // unless one block needs more
   const Device device(call.queue);
-  Work<Real> work(call.problem, 1, 1);
   BlockPlan plan{};
   plan.units = call.units();
+  const Index rows = call.problem.n * call.problem.parts();
+  const int threads = int(lesser<Index>(round_up(rows, kWarp), kBlock));
+  const Index resident = lesser(plan.units, device.resident_blocks(solve_kernel<Real>, threads));
+  Problem problem = call.problem;
+  problem.store_bytes /= greater<Index>(resident, 1);  // the cap is for all blocks together
+  Work<Real> work(problem, 1, 1);
   plan.shared_limit = shared_limit(device, plan.units);
   plan.later_terms = store_later_terms(call, device);
 
   double* sums;
   const SplitArena sizes = lay_out(work, sums, nullptr, plan.shared_limit, nullptr);
-  Shape shape{plan.units, int(lesser<Index>(round_up(work.rows, kWarp), kBlock)),
-              sizes.shared_used};
+  Shape shape{plan.units, threads, sizes.shared_used};
   if (const Index bytes = sizes.global.used) {
     const Index affordable = greater<Index>(kMostWorkspace / bytes, 1);
-    shape.blocks = std::min({plan.units, device.resident_blocks(shape.threads), affordable});
+    shape.blocks = lesser(resident, affordable);
     plan.workspace = static_cast<char*>(call.hooks->allocate(shape.blocks * bytes));
     plan.workspace_per_block = bytes;
   }

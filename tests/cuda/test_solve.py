@@ -1,5 +1,7 @@
 """Both teams give the CPU's answers, in every dtype and at the sizes where their kernels change."""
 
+import functools
+
 import hypothesis
 import pytest
 import torch
@@ -122,6 +124,22 @@ def test_a_system_too_big_for_shared_memory(target, path, method, n):
 def test_a_full_store_of_directions(target, path, monkeypatch):
     monkeypatch.setattr(iterate, "STORE_BYTES", 5 * 2 * 20 * 8)
     check(target, KINDS["dense"], [spd(20), spd(20)], method="recycle")
+
+
+def test_all_blocks_share_the_cap_on_the_store(target, path, monkeypatch):
+    A, b = spd(20, batch=(2,), condition=1e3), torch.randn(2, 20).double()
+
+    def most_iterations(directions):
+        monkeypatch.setattr(iterate, "STORE_BYTES", directions * 2 * 20 * 8)
+        solve = functools.partial(ttcg.taylor_solve_ex, order=1, method="recycle")
+        return target.run(lambda A, b: solve([A, A.flip(1, 2)], b)[1], A, b).iterations.max()
+
+    assert most_iterations(2 * 20) == 20 < most_iterations(20)
+
+
+def test_the_default_method_on_the_grid_is_the_one_with_fewest_launches(target, path):
+    _, info = target.run(ttcg.solve_ex, banded(9), torch.randn(9).double())
+    assert info.method == ("recycle" if path == "blocks" else "sequential")
 
 
 @each_method

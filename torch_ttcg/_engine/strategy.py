@@ -14,7 +14,7 @@ from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._engine.precondition import prepare
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.hooks import Apply
-from torch_ttcg._ops.iterate import Outcome, Prepared, Stored, Systems, iterate
+from torch_ttcg._ops.iterate import Outcome, Prepared, Stored, Systems, in_one_launch, iterate
 from torch_ttcg._status import Status
 
 _TINY = 64  # entries of b, up to which even to think about a plan would show in the time
@@ -40,6 +40,7 @@ def run(
     name, b = options.preconditioner, systems.b
     method = _default_method(systems) if options.method == "auto" else options.method
     if name in prepare.KINDS and b.numel():
+        cuda.refuse_capture(b)
         key = _key(systems, name)
         if key not in kept and snapshot.built:
             kept[key] = prepare.Ready(prepare.load(name, snapshot.built))
@@ -161,6 +162,8 @@ def _default_method(systems: Systems) -> str:
     first, (columns, n) = systems.terms[0], systems.b.shape[-2:]
     if not isinstance(first, Stored):
         return "recycle" if columns == 1 and n <= 2048 else "sequential"
+    if cuda.serves(systems.b) and not systems.order and not in_one_launch(systems, "recycle"):
+        return "sequential"  # on the grid it needs a third of the launches
     # `recycle` takes the columns in turn, and `sequential` side by side.
     in_turn = columns < 4 or (n <= 1024 and not cuda.serves(systems.b))
     return "recycle" if in_turn and plans.is_filled(first, n) else "sequential"

@@ -1,6 +1,7 @@
 """Sends the ops to the CUDA kernels, on torch's current stream and with torch's memory."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -24,6 +25,7 @@ MALFORMED_PATTERN = (
 )
 
 _module = getattr(native, "cuda", None)
+_TRUSTING = contextvars.ContextVar("trusting", default=False)
 
 
 def built_with() -> str | None:
@@ -41,6 +43,24 @@ def capturing(tensor: Tensor) -> bool:
         return False
     with torch.cuda.device(tensor.device):
         return torch.cuda.is_current_stream_capturing()
+
+
+def refuse_capture(tensor: Tensor) -> None:
+    if capturing(tensor):
+        raise RuntimeError(
+            "a CUDA graph cannot capture a solve that calls Python: use a dense or CSR matrix, "
+            'preconditioner="jacobi" or None, and no callback'
+        )
+
+
+@contextlib.contextmanager
+def trusting_patterns() -> Iterator[None]:
+    """Inside, a sparse product does not wait for the device: a malformed index gives NaN."""
+    token = _TRUSTING.set(True)
+    try:
+        yield
+    finally:
+        _TRUSTING.reset(token)
 
 
 @contextlib.contextmanager
@@ -77,11 +97,8 @@ def solve(
     """
     calls_back = any((*hooks.products, hooks.preconditioner, hooks.observer))
     kernels = _kernels(report.device)
-    if calls_back and capturing(report):
-        raise RuntimeError(
-            "a CUDA graph cannot capture a solve that calls Python: use a dense or CSR matrix, "
-            'preconditioner="jacobi" or None, and no callback'
-        )
+    if calls_back:
+        refuse_capture(report)
     by_blocks = small and not calls_back
     by_matmul = any(matmuls) and not by_blocks
     if by_matmul:
@@ -140,7 +157,7 @@ def sparse(call: SparseCall, out: Tensor) -> None:
     with _queue(out.device) as queue:
         malformed = out.new_zeros((), dtype=torch.bool)
         kernels.sparse(queue, call, malformed.data_ptr())
-        if capturing(out):
+        if _TRUSTING.get() or capturing(out):
             out.masked_fill_(malformed, torch.nan)
         elif malformed:
             raise ValueError(MALFORMED_PATTERN)

@@ -145,7 +145,7 @@ def iterate(systems: Systems, method: str, preconditioner: Prepared) -> Outcome:
             for t in systems.terms
         ]
         worst = cuda.solve(
-            problem, matrices, hooks, matmuls, _in_one_launch(systems, method), report
+            problem, matrices, hooks, matmuls, in_one_launch(systems, method), report
         )
         return Outcome(x, report, residual, worst, trace)
     distributed, threads = communicator is not None, torch.get_num_threads()
@@ -153,7 +153,7 @@ def iterate(systems: Systems, method: str, preconditioner: Prepared) -> Outcome:
     return Outcome(x, report, residual, worst, trace)
 
 
-def _in_one_launch(systems: Systems, method: str) -> bool:
+def in_one_launch(systems: Systems, method: str) -> bool:
     """Whether the solve is a single CUDA kernel, if its preconditioner is at most a diagonal."""
     b, first = systems.b, systems.terms[0]
     if not cuda.serves(b) or not isinstance(first, Stored) or systems.observer:
