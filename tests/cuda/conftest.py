@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import os
 
 import pytest
 import torch
@@ -67,10 +68,13 @@ class Target:
             return pytree.tree_map_only(torch.Tensor, torch.Tensor.cpu, function(*moved))
 
 
+if os.environ.get("TTCG_REQUIRE_GPU") == "1" and not torch.cuda.is_available():
+    raise pytest.UsageError("TTCG_REQUIRE_GPU=1, but this torch can use no GPU")
+
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
 
-@pytest.fixture(params=["emulator", *["gpu"] * torch.cuda.is_available()])
+@pytest.fixture(params=["emulator", pytest.param("gpu", marks=needs_gpu)])
 def target(request):
     return Target("cpu" if request.param == "emulator" else "cuda")
 

@@ -10,6 +10,7 @@ from tests.cuda.conftest import needs_gpu
 from tests.cuda.emulator import emulating
 from tests.cuda.test_solve import KINDS, banded
 from tests.systems import METHODS, as_csr, as_matrix_free, laplacian, relative_error, spd
+from torch_ttcg._engine.precondition import prepare
 from torch_ttcg._ops import cuda
 
 each_stored_kind = pytest.mark.parametrize("kind", ["dense", "csr32"])
@@ -119,10 +120,29 @@ def test_a_graph_captures_a_backward_pass_and_turns_failure_into_nan(target, kin
     torch.testing.assert_close(x[0], expected[0][0])
 
 
-def test_a_graph_cannot_capture_python(target):
+def test_multigrids_cycle_does_not_wait(target):
+    A = as_csr(laplacian(20, 20).to(target.device), keep_zeros=False)
+    M, r = ttcg.precondition.amg(A), torch.ones(400, 1).to(A.values)
+    inverse = prepare.load("amg", M._built)
+    with target.active():
+        expected = inverse(r)
+        with target.no_waiting():
+            result = inverse(r)
+    assert torch.equal(result, expected)
+
+
+def test_series_arithmetic_does_not_wait(target):
+    X = ttcg.Taylor(torch.ones(4, 1, device=target.device))  # 1 / (1 - t)
+    with target.active(), target.no_waiting():
+        derivatives = (X * X).derivatives()
+    assert derivatives.flatten().tolist() == [1, 2 * 1, 3 * 2, 4 * 6]
+
+
+@pytest.mark.parametrize("preconditioner", [torch.clone, "amg"])
+def test_a_graph_cannot_capture_python(target, preconditioner):
     A, b = spd(3).to(target.device), torch.ones(3).double().to(target.device)
     with pytest.raises(RuntimeError, match="cannot capture a solve that calls Python"):
-        target.capture(functools.partial(ttcg.solve_ex, A, b, preconditioner=lambda r: r))()
+        target.capture(functools.partial(ttcg.solve_ex, A, b, preconditioner=preconditioner))()
 
 
 def test_compile_keeps_ops_that_wait_out_of_its_graphs():
@@ -134,7 +154,7 @@ def test_compile_keeps_ops_that_wait_out_of_its_graphs():
 
 @needs_gpu
 @pytest.mark.parametrize("index", range(torch.cuda.device_count()))
-def test_work_goes_to_the_current_stream_of_the_tensors_device(path, index):
+def test_work_goes_to_the_current_stream_of_the_tensors_gpu(path, index):
     """The emulator checks this at every call. Here, another stream would not wait for b."""
     device, current = torch.device("cuda", index), torch.cuda.current_device()
     A, right = banded(40).to(device), torch.randn(40).double().to(device)

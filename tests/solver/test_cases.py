@@ -54,10 +54,10 @@ def test_leading_zeros_stay_exact(kind, method):
     close(x[2], X)
 
 
-@pytest.mark.parametrize("x0", [None, B])
-def test_a_zero_right_hand_side(kind, method, x0):
+@pytest.mark.parametrize("guessed", [False, True])
+def test_a_zero_right_hand_side(kind, method, guessed):
     b = t(0, 0).requires_grad_()
-    x, info = ttcg.solve_ex(kind(S), b, method=method, x0=x0)
+    x, info = ttcg.solve_ex(kind(S), b, method=method, x0=B if guessed else None)
     assert not x.any() and info.iterations == 0 and info.converged and info.residual == 0
     close(torch.autograd.grad(x.sum(), b)[0], GRADIENT)
 

@@ -33,12 +33,13 @@ def evaluate(coeffs: Tensor, t: Tensor | float) -> Tensor:
 def times_factorials(coeffs: Tensor) -> Tensor:
     """``k! * coeffs[k]``, which overflows only if the result does: k! is applied in parts."""
     terms, largest = coeffs.shape[0], torch.finfo(coeffs.dtype).max
-    factors = [[1] * terms]
+    dtype, factors = coeffs.real.dtype, [[1] * terms]
     for k in range(1, terms):
         if factors[-1][k - 1] * k > largest:
             factors.append([1] * terms)
         factors[-1][k:] = [factors[-1][k - 1] * k] * (terms - k)
     for factor in factors:
-        scale = torch.tensor([float(f) for f in factor], dtype=coeffs.real.dtype)
-        coeffs = coeffs * per_order(scale.to(coeffs.device), coeffs)
+        # Filled in on the device, as a copy from the host would wait for it.
+        scale = [torch.full((), float(f), dtype=dtype, device=coeffs.device) for f in factor]
+        coeffs = coeffs * per_order(torch.stack(scale), coeffs)
     return coeffs

@@ -17,6 +17,7 @@ from torch_ttcg._engine.precondition.base import Inverse, batch_marker
 from torch_ttcg._folding import Folding, broadcast
 from torch_ttcg._function import Function
 from torch_ttcg._operators.csr_functions import Product
+from torch_ttcg._ops import cuda
 from torch_ttcg._ops import precondition as compiled
 from torch_ttcg._ops.iterate import Stored, Term
 
@@ -68,7 +69,8 @@ class Cycle(Inverse):
         size = x.detach().abs().amax(-2, keepdim=True).clamp_min(1e-300)
         folded = folding.fold((x / size).float())
         pairs = zip(self._hierarchies, folded.reshape(-1, *folded.shape[-2:]), strict=True)
-        result = torch.stack([_cycle(matrices, b) for matrices, b in pairs])
+        with cuda.trusting_patterns():
+            result = torch.stack([_cycle(matrices, b) for matrices, b in pairs])
         return folding.unfold(result.reshape(folded.shape)) * size
 
     @functools.cached_property

@@ -50,7 +50,9 @@ def from_rows(matrix: Tensor, rank: int | None, must_pay: bool = False) -> Appro
         rest = rest - squares.sum(-2)
         if must_pay and not _worthwhile(whole, rest, factor.size):
             return None
-        level = rest.median(-1, keepdim=True).values.maximum(rounding)
+        # `median` along an axis raises on CUDA under torch.use_deterministic_algorithms.
+        median = rest.sort().values[..., (rest.shape[-1] - 1) // 2, None]
+        level = median.maximum(rounding)
         if rank is None and bool((squares.sum(-1) <= _ENOUGH * level).all()):
             break
     # A pivot's own remainder is only the shift, which may be zero.

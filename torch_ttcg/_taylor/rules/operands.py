@@ -78,7 +78,9 @@ def lifted(x: Operand, like: Taylor, dtype: torch.dtype | None = None) -> Tensor
     if isinstance(x, Taylor):
         return cast(x.coeffs, dtype or x.dtype)
     if not isinstance(x, Tensor):
-        x = torch.tensor(number(x), dtype=dtype or like.dtype, device=like.device)
+        x = torch.tensor(number(x), dtype=dtype or like.dtype, device="cpu")
+        if like.device.type != "cpu":  # a copy would wait for the device
+            x = torch.empty_like(x, device=like.device).fill_(x)
     elif not x.ndim:
         x = x.to(like.device)
     return resize(cast(x, dtype or x.dtype)[None], like.order)
