@@ -50,7 +50,7 @@ def _bytes(field: str) -> int:
 def measure(name: str, size: tuple[int, ...], preconditioner: str) -> tuple[int, float, int]:
     """The unknowns, the seconds and the bytes."""
     solve, unknowns = _solver(name, size, preconditioner)
-    seconds = harness.best_time(solve, 2)[0]
+    seconds = harness.best_time(solve, 2 if unknowns > 10**6 else 8)[0]
     ctypes.CDLL(None).malloc_trim(0)  # or the solve would reuse what the last one freed
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _bytes("VmRSS")
