@@ -98,7 +98,8 @@ def refuse_captures(
 
 def _leaves(tensor: Tensor) -> set[Tensor]:
     """The tensors that would get a gradient from this one, by identity."""
-    found, seen, pending = set(), set(), [torch.autograd.graph.get_gradient_edge(tensor).node]
+    found, seen = set(), set()
+    pending: list[Any] = [torch.autograd.graph.get_gradient_edge(tensor).node]
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
