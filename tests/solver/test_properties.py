@@ -34,7 +34,7 @@ STRIDES = [
 CHOICES = {
     "kind": list(KINDS),
     "method": ["auto", *METHODS],
-    "preconditioner": ["auto", None, "jacobi", "callable", "lowrank"],
+    "preconditioner": ["auto", None, "jacobi", "callable", "lowrank", "amg"],
     "dtype": DTYPES,
     "n": [*range(1, 13), *range(1, 21), 33],
     "order": range(6),
@@ -82,6 +82,8 @@ def check(
     b = [torch.randn(*batch, n, columns, dtype=dtype) * of_b for _ in range(2)]
     if kind == "torch_csr" and batch:  # torch wants as many entries in each, which zeros can upset
         kind = "torch_coo"
+    if kind == "matrix_free" and preconditioner == "amg":  # it needs the entries
+        kind = "csr"
     given_A = [KINDS[kind](strides(a)) for a in A]
     if kind == "matrix_free" and preconditioner == "jacobi":
         given_A[0].diagonal = A[0].diagonal(dim1=-2, dim2=-1)
@@ -100,7 +102,8 @@ def check(
     worst = Status(int(info.status.max()))
 
     if not info.converged.all():
-        assert difficulty >= 0.7
+        # The cycle is in single precision, which a condition number of 1e7 exhausts.
+        assert difficulty >= (0.5 if preconditioner == "amg" else 0.7)
         try:
             ttcg.taylor_solve(*arguments, **options)
         except ttcg.ConvergenceError as error:
