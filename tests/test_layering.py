@@ -1,0 +1,31 @@
+"""Imports point down the table in docs/development.md."""
+
+import ast
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "torch_ttcg"
+
+
+def layers():
+    text = (ROOT / "docs" / "development.md").read_text()
+    table = text.split("## The package")[1].split("##")[0]
+    return [name for row in re.findall(r"^\|(.*?)\|", table, re.M) for name in row.split("`")[1::2]]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "torch_ttcg")
+
+
+def test_imports_point_down():
+    order = layers()
+    for path in PACKAGE.rglob("*.py"):
+        own = Path(path.relative_to(PACKAGE).parts[0]).stem
+        if not own.startswith("__"):
+            allowed = [*order[order.index(own) :], *["_native"] * (own == "_ops")]
+            assert set(imported(path)) <= set(allowed), path
