@@ -14,10 +14,12 @@ import torch
 
 import torch_ttcg as ttcg
 from bench import harness, workloads
+from torch_ttcg._engine.precondition.multigrid import Cycle
 
 # Vectors read or written by an iteration: direction 4, product 2, curvature 2, step 7.
 VECTOR_PASSES = 15
 VECTORS = 5
+CYCLE_PASSES = 15  # the same for a level of multigrid
 
 
 class Kernel(NamedTuple):
@@ -32,9 +34,9 @@ def seconds_of(function: Callable[[], Any]) -> float:
     return harness.best_time(function, repeats=5, window=0.05)[0]
 
 
-def iteration_seconds(A: Any, b: torch.Tensor, budget: int) -> float:
+def iteration_seconds(A: Any, b: torch.Tensor, budget: int, M: Any = "jacobi") -> float:
     def run(maxiter: int) -> float:
-        options = {"method": "sequential", "preconditioner": "jacobi", "rtol": 0.0}
+        options = {"method": "sequential", "preconditioner": M, "rtol": 0.0}
         return seconds_of(lambda: ttcg.solve_ex(A, b, maxiter=maxiter, **options))
 
     return (run(2 + budget) - run(2)) / budget
@@ -45,6 +47,9 @@ def dense_kernels(small: bool) -> Iterator[Kernel]:
     A, b, n = torch.from_numpy(A), torch.from_numpy(b), len(b)
     triangle = 4 * n * n
     yield Kernel("dense iteration, one triangle", iteration_seconds(A, b, 30), triangle, triangle)
+    M = ttcg.precondition.lowrank(A)
+    seconds, basis = iteration_seconds(A, b, 10, M), 8 * M.rank * n
+    yield Kernel("the same with low rank", seconds, triangle + 2 * basis, triangle + basis)
     seconds = iteration_seconds(A, torch.randn(n, 16, dtype=b.dtype), 8)
     yield Kernel("dense iteration, 16 columns", seconds, flops=2 * 16 * n * n)
 
@@ -54,12 +59,25 @@ def dense_kernels(small: bool) -> Iterator[Kernel]:
     yield Kernel("recycle, n = 32, whole solves", seconds, flops=systems * (4 * n**3 + 20 * n * n))
 
 
+def cycle_bytes(M: ttcg.precondition.Multigrid, finest: int) -> tuple[int, int]:
+    """What a cycle moves and keeps. It reads each level's A four times, and the transfers once."""
+    rows, _, entries = Cycle(*M._built).shapes.reshape(-1, 3, 3).unbind(-1)
+    matrices, transfers = finest + 8 * entries[1:, 0].sum(), 8 * entries[:, 1:].sum()
+    vector = 4 * rows[:, 0].sum()
+    moved = 4 * matrices + transfers + CYCLE_PASSES * vector
+    return int(moved), int(matrices + transfers + 3 * vector)
+
+
 def sparse_kernels(small: bool) -> Iterator[Kernel]:
     (matrix, *_), (b,) = workloads.grid3d(6 if small else 64)
     b, n, nnz = torch.from_numpy(b), len(b), matrix.nnz
     moved, kept = 8 * VECTOR_PASSES * n, 8 * VECTORS * n
     A, bands = ttcg.CSR.from_scipy(matrix), 8 * 4 * n
     yield Kernel("banded iteration", iteration_seconds(A, b, 100), bands + moved, bands + kept)
+    M = ttcg.precondition.amg(A)
+    cycle, stored = cycle_bytes(M, bands // 2)
+    seconds = iteration_seconds(A, b, 12, M)
+    yield Kernel("the same with multigrid", seconds, bands + moved + cycle, bands + kept + stored)
 
     # Swapping neighbours at random keeps the locality, and leaves too many diagonals.
     order = np.argsort(np.arange(n) + np.random.default_rng(0).uniform(0, 8, n))

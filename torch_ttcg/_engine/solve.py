@@ -126,7 +126,7 @@ def _excuse_zero_columns(outcome: Outcome, b: Tensor, communicator: Communicator
     excused = ~_in_any_row(b != 0, communicator).any(0) & (outcome.report[0] != Status.BAD_INDEX)
     outcome.x.masked_fill_(excused.unsqueeze(-1), 0)
     outcome.report[0].masked_fill_(excused, Status.CONVERGED)
-    return outcome._replace(worst=None)
+    return _judged_again(outcome)
 
 
 def _mark_overflow(outcome: Outcome, largest: float, communicator: Communicator | None) -> Outcome:
@@ -134,7 +134,7 @@ def _mark_overflow(outcome: Outcome, largest: float, communicator: Communicator 
     found, orders = overflows.max(0)
     outcome.report[0].masked_fill_(found, Status.NON_FINITE)
     outcome.report[3].copy_(torch.where(found, orders, outcome.report[3]))
-    return outcome._replace(worst=None)
+    return _judged_again(outcome)
 
 
 def call_op(

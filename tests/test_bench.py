@@ -1,0 +1,30 @@
+"""The benchmarks' own code, at tiny sizes. No time is judged here."""
+
+import json
+
+import torch
+
+from bench import __main__ as bench
+from bench import harness, plot, roofline, scaling
+
+
+def test_contests_print_agreeing_rows_that_can_be_plotted(tmp_path):
+    saved, picture = tmp_path / "rows.json", tmp_path / "rows.png"
+    assert bench.main(["kernel", "tiny", "mlp-solve", "--small", "--json", str(saved)]) == 0
+    rows = json.loads(saved.read_text())
+    assert {row["contest"] for row in rows} == {"kernel", "tiny", "mlp-solve"}
+    plot.plot(rows, picture)
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_wrong_answer_disagrees():
+    right = torch.ones(2)
+    peers = {"same": lambda: right, "off": lambda: 1.001 * right, "nan": lambda: torch.nan * right}
+    rows = harness.run("contest", harness.Contest(lambda: right, peers), 1, 0.0)
+    assert [row.agrees for row in rows] == [True, False, False]
+
+
+def test_roofline_and_scaling(capsys):
+    roofline.main(["--small"])
+    assert "multigrid" in capsys.readouterr().out
+    assert scaling.measure("grid2d", (6,), "auto")[0] == 36
