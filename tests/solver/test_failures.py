@@ -147,9 +147,3 @@ def test_a_start_changes_only_the_work(kind, method):
     assert ttcg.taylor_solve_ex(A, b, 2, method=method, x0=X)[1].iterations == 0
     Y, wild = ttcg.taylor_solve_ex(A, b, 2, method=method, x0=1e200 * b)
     assert relative_error(Y.coeffs, X.coeffs) < 1e-9 and wild.iterations == cold.iterations
-
-
-def test_solve_ex_warns_in_half_precision_too():
-    A, b = spd(20).bfloat16() + torch.eye(20).bfloat16(), torch.ones(20).bfloat16()
-    with pytest.warns(ttcg.ConvergenceWarning):
-        ttcg.solve_ex(A, b, maxiter=1, on_maxiter="warn")

@@ -137,3 +137,9 @@ def test_coefficients_past_the_order_are_ignored():
     A, b = spd(3), torch.randn(3).double()
     X = ttcg.taylor_solve([A, None, A * torch.nan], [b, None, b * torch.nan], 1)
     torch.testing.assert_close(X.coeffs[0], torch.linalg.solve(A, b))
+
+
+def test_solve_ex_warns_in_half_precision_too():
+    A, b = spd(20).bfloat16() + torch.eye(20).bfloat16(), torch.ones(20).bfloat16()
+    with pytest.warns(ttcg.ConvergenceWarning):
+        ttcg.solve_ex(A, b, maxiter=1, on_maxiter="warn")

@@ -137,6 +137,11 @@ def _mark_overflow(outcome: Outcome, largest: float, communicator: Communicator 
     return _judged_again(outcome)
 
 
+def _judged_again(outcome: Outcome) -> Outcome:
+    known = outcome.worst is not None and outcome.report.numel() > 0
+    return outcome._replace(worst=int(outcome.report[0].max())) if known else outcome
+
+
 def call_op(
     terms: Sequence[Any], b: Tensor, x0: Tensor | None, snapshot: Snapshot, options: Options
 ) -> Any:
