@@ -13,13 +13,14 @@ def plot(rows: list[dict], output: Path) -> None:
     ratios = [row["peer_seconds"] / row["our_seconds"] for row in rows]
     labels = [f"{row['contest']}: {row['peer']}" for row in rows]
     colours = ["#2a6fb0" if ratio >= 1 else "#c0504d" for ratio in ratios]
-    axes.bar_label(axes.barh(labels, ratios, color=colours), fmt="%.1f", padding=3)
+    bars = axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
+    axes.bar_label(bars, [f"{ratio:.{int(ratio < 10)}f}" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=1)
     axes.invert_yaxis()
     axes.set(
         xscale="log",
         xlabel="the peer's time over ours",
-        xlim=(min(0.7, min(ratios) / 2), 1.6 * max(ratios)),
+        xlim=(min(0.7, min(ratios) / 2), 2 * max(ratios)),
     )
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(output, dpi=100)
