@@ -52,10 +52,13 @@ class Settings:
     callback: Callable[..., Any] | None = None
     kept: dict[str, Any] = dataclasses.field(default_factory=dict)
     fingerprints: list[Tensor | None] | None = None  # of A, if a derivative's solve may follow
+    # What several ranks know this solve by, and the one that it is a derivative of.
+    moment: int | None = None
+    origin: int | None = None
 
     def for_derivative(self, stage: str) -> "Settings":
         options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
-        return Settings(options, self.preconditioner, None, self.kept, self.fingerprints)
+        return dataclasses.replace(self, options=options, callback=None, origin=self.moment)
 
 
 def solve_series(
@@ -109,7 +112,8 @@ def _run_with_python(
     apply = settings.preconditioner.apply if settings.preconditioner else None
     with torch.no_grad(), full_precision(b.device):
         if A[0] is not None and A[0].is_sharded:
-            return sharded.solve(A, b, x0, snapshot, options, apply, watch)
+            settings.moment = sharded.moment(A[0])
+            return sharded.solve(A, b, x0, snapshot, options, apply, watch, settings.origin)
         if settings.fingerprints is not None and b.numel():
             _check_unchanged(A, b, settings.fingerprints, options.stage)
         terms = [None if matrix is None else matrix.checked_term(b) for matrix in A]

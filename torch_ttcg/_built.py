@@ -21,6 +21,8 @@ class Preconditioner:
 
     def to(self: _Self, device: Any) -> _Self:
         """A copy on another device. It serves every dtype as it is."""
+        if isinstance(device, torch.dtype):
+            raise TypeError("a preconditioner serves every dtype as it is: `to` takes a device")
         other, device = copy.copy(self), torch.device(device)
         vars(other).update(pytree.tree_map_only(Tensor, lambda t: t.to(device), vars(self)))
         other.shape = self.shape

@@ -3,8 +3,11 @@
 Each is a snapshot of A, or of the constant term of a series, and is never differentiated.
 """
 
+import contextlib
+import functools
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,11 +17,13 @@ from torch_ttcg._engine.precondition import lowrank as _lowrank
 from torch_ttcg._engine.precondition import multigrid as _multigrid
 from torch_ttcg._engine.precondition import nystrom as _nystrom
 from torch_ttcg._function import full_precision
-from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.base import Coefficient, Operator
 from torch_ttcg._operators.convert import listed_coefficients
 from torch_ttcg._operators.dense import DenseCoefficient
 
 __all__ = ["Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "jacobi", "lowrank"]
+
+_Builder = TypeVar("_Builder", bound=Callable[..., Preconditioner])
 
 
 class Jacobi(Preconditioner):
@@ -107,6 +112,17 @@ class Multigrid(Preconditioner):
         return cycle(residual)
 
 
+def _on_all_processes(build: _Builder) -> _Builder:
+    @functools.wraps(build)
+    def builder(A: Any, *arguments: Any, **keywords: Any) -> Preconditioner:
+        first = A[0] if isinstance(A, list | tuple) and A else A
+        with first._building() if isinstance(first, Operator) else contextlib.nullcontext():
+            return build(A, *arguments, **keywords)
+
+    return cast(_Builder, builder)
+
+
+@_on_all_processes
 def jacobi(A: Any) -> Jacobi:
     """The diagonal of A, which a ``MatrixFree`` must have been given."""
     matrix = _constant_term(A)
@@ -117,6 +133,7 @@ def jacobi(A: Any) -> Jacobi:
     return Jacobi(diagonal.expand(matrix.shape[:-1]))
 
 
+@_on_all_processes
 def amg(A: Any, near_nullspace: Tensor | None = None, block_size: int = 1) -> Multigrid:
     """Smoothed-aggregation multigrid, for sparse matrices from meshes and graphs.
 
@@ -148,6 +165,7 @@ def amg(A: Any, near_nullspace: Tensor | None = None, block_size: int = 1) -> Mu
     return Multigrid(_multigrid.set_up(matrix.term(), vectors, block_size))
 
 
+@_on_all_processes
 @torch.no_grad()
 def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> LowRank:
     """A low-rank matrix plus a diagonal, for kernel matrices and others whose spectrum decays.
@@ -165,6 +183,7 @@ def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> L
     like = _like(matrix, like)
     with full_precision(like.device):
         if isinstance(matrix, DenseCoefficient):
+            diagonal: Tensor | None = matrix.values.diagonal(dim1=-2, dim2=-1)
             approximation = _nystrom.from_rows(matrix.values, rank)
             assert approximation is not None
         else:
@@ -175,7 +194,10 @@ def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> L
                 None if diagonal is None else diagonal.detach(),
                 rank,
             )
-        return LowRank(approximation, like.dtype)
+        built = LowRank(approximation, like.dtype)
+    if diagonal is not None:  # the approximation is definite even where A is not, or is NaN
+        built._logdet = built._logdet + 0 * torch.real(diagonal).log().sum(-1)
+    return built
 
 
 def _constant_term(A: Any) -> Coefficient:

@@ -6,9 +6,10 @@ PYBIND11_MODULE(_native, module) {
     try {
       if (error) std::rethrow_exception(error);
     } catch (const std::bad_alloc&) {
-      PyErr_SetString(PyExc_MemoryError,
-                      "not enough memory for the workspace: lower the order, solve fewer systems at "
-                      "a time, or use method=\"sequential\"");
+      PyErr_SetString(
+          PyExc_MemoryError,
+          "not enough memory for the workspace: lower the order, solve fewer systems at "
+          "a time, or use method=\"sequential\"");
     }
   });
   module.def("instruction_set", [] { return ttcg::kIsaNames[int(ttcg::active_isa())]; });

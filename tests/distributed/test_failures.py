@@ -261,3 +261,21 @@ def test_a_rank_that_skips_backward(group):
     x = ttcg.solve(A, share(b[0]).requires_grad_())
     with all_raise(share, ValueError, "disagree on step"):
         ttcg.solve(A, x) if share.rank == CULPRIT else x.sum().backward()
+
+
+@pytest.mark.parametrize("call", [ttcg.solve, RowSharded.matmul], ids=["solve", "product"])
+@on_every_rank
+def test_losses_that_use_different_calls(group, call):
+    share, (A0, _, b) = Share(group), problem()
+    A = share.matrix(A0)
+    first, second = (call(A, share(column).requires_grad_()) for column in b)
+    with all_raise(share, ValueError, "differentiating different"):
+        (first if share.rank == CULPRIT else second).sum().backward()
+
+
+@on_every_rank
+def test_a_preconditioner_that_one_rank_cannot_build(group):
+    share = Share(group)
+    A = share.matrix(problem()[0])
+    with all_raise(share, ValueError, "block_size must divide n = 4"):
+        ttcg.precondition.amg(A, block_size=8)

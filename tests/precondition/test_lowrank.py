@@ -105,3 +105,17 @@ def test_a_bad_matrix_is_named(kind, spoil, cause):
 def test_a_wrong_rank(rank):
     with pytest.raises(ValueError, match="rank must be an integer"):
         ttcg.precondition.lowrank(spd(4), rank)
+
+
+def test_the_logdet_of_a_broken_matrix_is_nan():
+    A = torch.eye(4).double() * torch.tensor([2, -1, 0, torch.nan]).double()[:, None, None]
+    assert ttcg.precondition.lowrank(A).logdet().isnan().tolist() == [False, True, True, True]
+
+
+def test_building_inside_jacfwd():
+    A = torch.eye(4).double() + 1
+
+    def solve(b):
+        return ttcg.solve(A, b, preconditioner=ttcg.precondition.lowrank(A))
+
+    torch.testing.assert_close(torch.func.jacfwd(solve)(A[0]), A.inverse())

@@ -87,9 +87,11 @@ class Exchange(Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Halo, Tensor, bool], output: Tensor) -> None:
         ctx.halo, _, ctx.adjoint = inputs
+        ctx.moment = ctx.halo.ranks.meetings
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
+        ctx.halo.ranks.agree("a product's backward", origin=ctx.moment)
         return None, Exchange.call(ctx.halo, grad, not ctx.adjoint), None
 
     @staticmethod

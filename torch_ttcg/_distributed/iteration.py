@@ -40,8 +40,12 @@ def solve(
     options: Options,
     function: Apply | None,
     observer: engine.Observer | None,
+    origin: int | None,
 ) -> tuple[Tensor, ...]:
-    """``engine.solve``, for coefficients that are ``Shard`` or None."""
+    """``engine.solve``, for coefficients that are ``Shard`` or None.
+
+    For a derivative, ``origin`` is the ``moment`` of the solve that it belongs to.
+    """
     first, link = A[0], _Link(A[0].halo)
     name = "jacobi" if options.preconditioner == "auto" else options.preconditioner
     method = "sequential" if options.method == "auto" else options.method  # the fewest all-reduces
@@ -49,6 +53,7 @@ def solve(
     with link.ranks.sharing_failures():
         terms = [shard and link.term(shard) for shard in A]
         link.facts = options._asdict() | {
+            "origin": origin,
             "dtype": b.dtype,
             "the batch shape": b.shape[1:-2],
             "the number of columns": b.shape[-1],
@@ -76,6 +81,10 @@ def solve(
     if name in _BUILDERS:
         choice[1] = PRECONDITIONERS.index(name)
     return x, report, residual, choice
+
+
+def moment(shard: Any) -> int:
+    return shard.halo.ranks.meetings
 
 
 def _built(name: str, shard: Shard) -> Sequence[Tensor]:

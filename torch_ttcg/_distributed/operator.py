@@ -90,6 +90,12 @@ class RowSharded(Operator):
 
     __matmul__ = matmul
 
+    @contextlib.contextmanager
+    def _building(self) -> Iterator[None]:
+        with self._halo.ranks.sharing_failures():
+            yield
+            self._halo.ranks.agree("building a preconditioner")
+
     @property
     def _own_shape(self) -> Shape:
         return (*self.values.shape[:-1], self._halo.n, self._halo.n)
@@ -123,7 +129,7 @@ def together(A: Any, x: Any) -> Iterator[None]:
             if not isinstance(entry, RowSharded) or entry._halo.ranks.group is not ranks.group:
                 raise TypeError(
                     "if one coefficient of A is a RowSharded, all must be, on one group; got "
-                    f"{entry!r}"
+                    f"{entry if isinstance(entry, RowSharded) else type(entry).__name__}"
                 )
         # A rank with nothing to differentiate would stay out of the derivative's solve.
         tensors = [leaf for leaf in pytree.tree_leaves((given, x)) if isinstance(leaf, Tensor)]

@@ -8,6 +8,7 @@ meeting before it raises. Meetings also show when the ranks are not doing the sa
 import contextlib
 import contextvars
 import json
+import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -39,6 +40,8 @@ _SETTLED: contextvars.ContextVar[list[tuple[Any, BaseException]] | None] = conte
     "settled", default=None
 )
 
+_MEETINGS: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+
 Parcels = Sequence[tuple[int, Tensor]]  # each a rank, and a contiguous tensor for it or from it
 
 
@@ -56,6 +59,11 @@ class Ranks:
         self.device = torch.device("cpu")  # of the messages
         if "nccl" in dist.get_backend_config(group):
             self.device = torch.device("cuda", torch.cuda.current_device())
+
+    @property
+    def meetings(self) -> int:
+        """How many the group has held. All its ranks agree, so this can name a call."""
+        return _MEETINGS.get(self.group or dist.group.WORLD, 0)
 
     @contextlib.contextmanager
     def sharing_failures(self) -> Iterator[None]:
@@ -99,6 +107,7 @@ class Ranks:
         """The common vote, and every rank's account if something is amiss."""
         text = json.dumps(account, default=str).encode()
         digest = zlib.crc32(text)
+        _MEETINGS[self.group or dist.group.WORLD] = self.meetings + 1
         with beneath_transforms():
             message = [int("error" in account), digest, -digest, vote, -vote]
             extremes = self.all_reduce(torch.tensor(message, device="cpu"), dist.ReduceOp.MAX)
@@ -164,6 +173,11 @@ def _disagreement(accounts: list[dict[str, Any]]) -> BaseException:
     first = accounts[0]
     rank, other = next(pair for pair in enumerate(accounts) if pair[1] != first)
     name = next(name for name in first | other if first.get(name) != other.get(name))
+    if name == "origin":
+        return ValueError(
+            f"ranks 0 and {rank} are differentiating different solves or products. Every rank's "
+            "loss must depend on the same ones: add 0 * x.sum() for each that it does not use."
+        )
     return ValueError(
         f"the ranks disagree on {name}: rank 0 has {first.get(name)!r}, and rank {rank} has "
         f"{other.get(name)!r}. All must make the same calls, with the same options."

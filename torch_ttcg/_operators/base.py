@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -162,6 +163,10 @@ class Operator(abc.ABC):
     def _own_shape(self) -> Shape:
         """The shape that this process's vectors must fit."""
         return self.shape
+
+    def _building(self) -> contextlib.AbstractContextManager[None]:
+        """Around the building of a preconditioner, which fails on all processes if on one."""
+        return contextlib.nullcontext()
 
     @abc.abstractmethod
     def _coefficients(self, order: int) -> list[Coefficient]:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ttcg._function import beneath_transforms
+
 BLOCK = 64
 _MOST_RANK = 1024
 _ENOUGH = 2.0  # F is complete once its newest rows are within this factor of the noise
@@ -197,7 +199,8 @@ class _Draws:
         return torch.where(self._uniform(shape[-2:]) < 0.5, -1, 1).to(self.dtype).expand(shape)
 
     def _uniform(self, shape: tuple[int, ...]) -> Tensor:
-        numbers = torch.rand(shape, generator=self._generator, dtype=torch.float64, device="cpu")
+        with beneath_transforms():  # vmap refuses random numbers
+            numbers = torch.rand(shape, generator=self._generator, dtype=torch.double, device="cpu")
         return numbers.to(self._device)
 
 
