@@ -14,6 +14,8 @@ from torch_ttcg._taylor import Taylor
 class Action(enum.Enum):
     """What a callback may return. ``None`` and ``False`` continue too, and ``True`` stops."""
 
+    __module__ = "torch_ttcg"
+
     CONTINUE = 0
     STOP = 1
     JUMP = 2  # to the next order; the solver comes back at the end to finish this one
@@ -31,6 +33,8 @@ class State:
         orthogonality: for each system under ``method="ttcg"``, the cosine between the leading
             residual and the first one since a restart. It is zero in exact arithmetic.
     """
+
+    __module__ = "torch_ttcg"
 
     def __init__(
         self, watch: "Watch", x: Tensor, order: int, iteration: int, orthogonality: Tensor

@@ -11,8 +11,18 @@ METHODS = ("sequential", "recycle", "ttcg")
 PRECONDITIONERS = (None, "jacobi", "amg", "lowrank", "callable")
 
 
-class Status(enum.IntEnum):
+class Code(enum.IntEnum):
+    """An enum that can also be looked up by a tensor with one entry."""
+
+    @classmethod
+    def _missing_(cls, value: object) -> Any:
+        return cls(int(value)) if isinstance(value, Tensor) else None
+
+
+class Status(Code):
     """How one system ended. Of several things that happened to it, the highest is reported."""
+
+    __module__ = "torch_ttcg"
 
     CONVERGED = 0
     ROUNDING_LIMITED = 1  # rtol is out of reach, but the corrections settled
@@ -30,6 +40,8 @@ class Status(enum.IntEnum):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Info:
     """What became of each system: each column of each batch entry. A pytree."""
+
+    __module__ = "torch_ttcg"
 
     status: Tensor
     iterations: Tensor
@@ -50,10 +62,13 @@ class Info:
     def preconditioner(self) -> str | None:
         return PRECONDITIONERS[int(self._choice.reshape(-1)[1])]
 
+    def _shown(self) -> list[str]:
+        counts = ["iterations", "products"]
+        return ["method", "preconditioner", "converged", "status", *counts, "residual"]
+
     def __repr__(self) -> str:
-        names = ("method", "preconditioner", "converged", "status", "iterations", "products")
-        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in (*names, "residual"))
-        return f"Info({fields})"
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._shown())
+        return f"{type(self).__name__}({fields})"
 
 
 torch.export.register_dataclass(Info, serialized_type_name="torch_ttcg.Info")
@@ -67,9 +82,15 @@ def make_info(report: Tensor, residual: Tensor, choice: Tensor, vector: bool, se
 
 
 class ConvergenceError(torch.linalg.LinAlgError):
-    """A system was not solved. ``info`` describes all the systems of the call."""
+    """A system was not solved, or a search failed.
 
-    def __init__(self, message: str, info: Info | None = None) -> None:
+    ``info`` is a solve's ``Info``, which describes all the systems of the call, or the ``Result``
+    at which ``minimize``, ``least_squares`` or ``root`` ended. It is None if there is neither.
+    """
+
+    __module__ = "torch_ttcg"
+
+    def __init__(self, message: str, info: Any = None) -> None:
         super().__init__(message)
         self.info = info
 
@@ -80,6 +101,14 @@ class ConvergenceError(torch.linalg.LinAlgError):
 class AccuracyWarning(UserWarning):
     """Rounding limits a solution to about three digits, or fewer."""
 
+    __module__ = "torch_ttcg"
+
 
 class ConvergenceWarning(UserWarning):
-    """A solve with ``on_maxiter="warn"`` ran out of iterations."""
+    """An iteration ended without a solution.
+
+    A solve with ``on_maxiter="warn"`` ran out of iterations, a search with ``on_failure="warn"``
+    failed, or ``NewtonCG`` found no step that lowers the loss.
+    """
+
+    __module__ = "torch_ttcg"

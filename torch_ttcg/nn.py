@@ -14,6 +14,11 @@ from torch_ttcg._taylor.series import check_order
 
 __all__ = ["ImplicitLinear", "Solve", "TaylorSolve"]
 
+
+def __dir__() -> list[str]:
+    return __all__
+
+
 _KEYWORDS = [
     name
     for name, parameter in inspect.signature(solve).parameters.items()

@@ -17,6 +17,11 @@ from torch_ttcg._status import ConvergenceError, ConvergenceWarning
 
 __all__ = ["NewtonCG"]
 
+
+def __dir__() -> list[str]:
+    return __all__
+
+
 _REMEMBERED = ("steepest", "loosest", "stride")  # of the method, from one step to the next
 
 

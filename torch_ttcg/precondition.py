@@ -26,6 +26,10 @@ __all__ = ["Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "jacobi", 
 _Builder = TypeVar("_Builder", bound=Callable[..., Preconditioner])
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 class Jacobi(Preconditioner):
     """The diagonal of A. Made by ``jacobi``."""
 

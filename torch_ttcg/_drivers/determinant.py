@@ -46,8 +46,13 @@ class LogdetInfo(Info):
         stderr: its standard error, ``(*batch,)``. A series puts the order axis first.
     """
 
+    __module__ = "torch_ttcg"
+
     samples: Any
     stderr: Tensor
+
+    def _shown(self) -> list[str]:
+        return [*super()._shown(), "stderr"]
 
 
 torch.export.register_dataclass(LogdetInfo, serialized_type_name="torch_ttcg.LogdetInfo")

@@ -1,17 +1,18 @@
 """How a search ended."""
 
 import dataclasses
-import enum
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_ttcg._status import Status
+from torch_ttcg._status import Code, Status
 
 
-class Termination(enum.IntEnum):
+class Termination(Code):
     """Why a search ended. A name that ``Status`` has too has the same value there."""
+
+    __module__ = "torch_ttcg"
 
     CONVERGED = Status.CONVERGED
     ROUNDING_LIMITED = Status.ROUNDING_LIMITED  # tol is out of reach, but x has settled
@@ -19,10 +20,6 @@ class Termination(enum.IntEnum):
     MAXITER = Status.MAXITER
     NON_FINITE = Status.NON_FINITE
     STALLED = 32  # no step makes progress, and x is not a solution
-
-    @classmethod
-    def _missing_(cls, value: object) -> "Termination | None":
-        return cls(int(value)) if isinstance(value, Tensor) else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +35,8 @@ class Result:
         evaluations: the search's calls of the function, each with at most one gradient.
         products: the search's products with the Hessian or the Gauss-Newton matrix.
     """
+
+    __module__ = "torch_ttcg"
 
     x: Any
     value: Any

@@ -178,7 +178,7 @@ class Run:
             warnings.warn(f"{self.name} {cause}", ConvergenceWarning, _user_stacklevel())
         return fields[0], doubt, *fields[1:]
 
-    def _result(self, x: Tensor, *others: Tensor) -> Any:
+    def _result(self, x: Tensor, *others: Tensor) -> Result:
         return Result(self._unravel(x), *others)
 
     @contextlib.contextmanager

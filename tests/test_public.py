@@ -1,0 +1,54 @@
+"""What a user sees of the package: its names, and how its objects print and pickle."""
+
+import pickle
+
+import pytest
+import torch
+
+import torch_ttcg as ttcg
+
+MODULES = [ttcg, ttcg.callbacks, ttcg.distributed, ttcg.nn, ttcg.optim, ttcg.precondition]
+CLASSES = [name for name in ttcg.__all__ if isinstance(getattr(ttcg, name), type)]
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_a_module_lists_only_its_public_names(module):
+    assert [name for name in dir(module) if not name.startswith("_")] == sorted(module.__all__)
+    assert all(hasattr(module, name) for name in module.__all__)
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_a_class_goes_by_its_public_path(name):
+    assert getattr(ttcg, name).__module__ == "torch_ttcg"
+
+
+def test_outcomes_pickle_without_private_paths():
+    A, b = 2 * torch.eye(3), torch.ones(3)
+    info = ttcg.solve_ex(A, b)[1]
+    for outcome in (
+        info,
+        ttcg.logdet_ex(A)[1],
+        ttcg.minimize(lambda x: x.square().sum(), b),
+        ttcg.ConvergenceError("failed", info),
+        ttcg.AccuracyWarning("rough"),
+        ttcg.ConvergenceWarning("unfinished"),
+        ttcg.Status.MAXITER,
+        ttcg.Termination.STALLED,
+        ttcg.Action.STOP,
+    ):
+        saved = pickle.dumps(outcome)
+        assert b"torch_ttcg._" not in saved
+        assert repr(pickle.loads(saved)) == repr(outcome)
+
+
+@pytest.mark.parametrize("kind", [ttcg.Status, ttcg.Termination])
+def test_a_status_is_looked_up_by_a_tensor(kind):
+    assert all(kind(torch.tensor(int(member))) is member for member in kind)
+    with pytest.raises(ValueError, match="not a valid"):
+        kind(torch.tensor(99))
+
+
+def test_a_logdet_info_prints_its_name_and_its_error():
+    info = ttcg.logdet_ex(torch.eye(3))[1]
+    assert repr(info).startswith("LogdetInfo(method=")
+    assert repr(info).endswith(f"stderr={info.stderr!r})")
