@@ -121,6 +121,15 @@ def test_failures(preconditioner):
         assert not ttcg.logdet_ex(matrix, preconditioner=preconditioner)[1].converged.all()
 
 
+@pytest.mark.parametrize("estimate", [ttcg.logdet, ttcg.logdet_ex])
+def test_other_keywords_are_refused_with_a_reason(estimate):
+    for name in ("method", "x0", "atol", "callback"):
+        with pytest.raises(TypeError, match=f"no {name}, unlike solve: "):
+            estimate(torch.eye(2), **{name: None})
+    with pytest.raises(TypeError, match="unknown option 'rtoll'; logdet takes"):
+        estimate(torch.eye(2), rtoll=0.1)
+
+
 def test_bad_arguments():
     A = spd(20)
     with pytest.raises(ttcg.ConvergenceError, match="maxiter"):

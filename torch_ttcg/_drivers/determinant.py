@@ -34,6 +34,13 @@ from torch_ttcg._taylor import Taylor
 
 _TRACE_ENTRIES = 2**20  # of all probes together, unless maxiter asks for more
 
+_NOT_FROM_SOLVE = {
+    "method": "the estimate is read from the coefficients of plain CG",
+    "x0": "the estimate needs each probe's iteration to start from zero",
+    "atol": "the probes are random, so only rtol has a meaning",
+    "callback": "to stop or steer the probes' solves would bias the estimate",
+}
+
 Built = precondition.Jacobi | precondition.LowRank
 
 
@@ -59,7 +66,16 @@ torch.export.register_dataclass(LogdetInfo, serialized_type_name="torch_ttcg.Log
 
 
 def logdet(
-    A: Any, probes: int = 32, generator: torch.Generator | None = None, **options: Any
+    A: Any,
+    probes: int = 32,
+    generator: torch.Generator | None = None,
+    *,
+    preconditioner: Any = "auto",
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    on_maxiter: str = "raise",
+    like: Tensor | None = None,
+    **refused: Any,
 ) -> Any:
     """An unbiased estimate of log det A, with unbiased derivatives: ``(*batch,)``.
 
@@ -74,14 +90,35 @@ def logdet(
         maxiter, on_maxiter: as for ``solve``.
         like: a tensor with the dtype and device of a ``MatrixFree``, if its params do not show it.
     """
-    return _estimate(A, probes, generator, True, **options)[0]
+    _refuse(refused)
+    return _estimate(A, probes, generator, True, preconditioner, rtol, maxiter, on_maxiter, like)[0]
 
 
 def logdet_ex(
-    A: Any, probes: int = 32, generator: torch.Generator | None = None, **options: Any
+    A: Any,
+    probes: int = 32,
+    generator: torch.Generator | None = None,
+    *,
+    preconditioner: Any = "auto",
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    on_maxiter: str = "raise",
+    like: Tensor | None = None,
+    **refused: Any,
 ) -> tuple[Any, LogdetInfo]:
     """``logdet``, with ``info.stderr``; and ``info.converged`` in place of ``ConvergenceError``."""
-    return _estimate(A, probes, generator, False, **options)
+    _refuse(refused)
+    return _estimate(A, probes, generator, False, preconditioner, rtol, maxiter, on_maxiter, like)
+
+
+def _refuse(keywords: dict[str, Any]) -> None:
+    for name in keywords:
+        if name in _NOT_FROM_SOLVE:
+            raise TypeError(f"logdet takes no {name}, unlike solve: {_NOT_FROM_SOLVE[name]}")
+        raise TypeError(
+            f"unknown option {name!r}; logdet takes probes, generator, preconditioner, rtol, "
+            "maxiter, on_maxiter and like"
+        )
 
 
 @torch.compiler.disable
@@ -90,12 +127,11 @@ def _estimate(
     probes: int,
     generator: torch.Generator | None,
     check: bool,
-    *,
-    preconditioner: Any = "auto",
-    rtol: float | None = None,
-    maxiter: int | None = None,
-    on_maxiter: str = "raise",
-    like: Tensor | None = None,
+    preconditioner: Any,
+    rtol: float | None,
+    maxiter: int | None,
+    on_maxiter: str,
+    like: Tensor | None,
 ) -> tuple[Any, LogdetInfo]:
     if not (generator is None or isinstance(generator, torch.Generator)):
         raise TypeError(
