@@ -16,6 +16,8 @@ def layers():
 
 def imported(path):
     for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import, which this test cannot follow"
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names = [(prefix + alias.name).split(".") for alias in node.names]
@@ -27,5 +29,4 @@ def test_imports_point_down():
     for path in PACKAGE.rglob("*.py"):
         own = Path(path.relative_to(PACKAGE).parts[0]).stem
         if not own.startswith("__"):
-            allowed = [*order[order.index(own) :], *["_native"] * (own == "_ops")]
-            assert set(imported(path)) <= set(allowed), path
+            assert set(imported(path)) <= set(order[order.index(own) :]), path

@@ -13,6 +13,7 @@ from torch_ttcg._drivers.search import methods
 from torch_ttcg._drivers.search.points import Counts, Point
 from torch_ttcg._drivers.search.stopping import below_saddle, has_settled
 from torch_ttcg._drivers.trees import check_real, check_scalar, ravel
+from torch_ttcg._engine.failures import user_stacklevel
 from torch_ttcg._status import ConvergenceError, ConvergenceWarning
 
 __all__ = ["NewtonCG"]
@@ -88,7 +89,7 @@ class NewtonCG(torch.optim.Optimizer):
                 end = end or below_saddle(evaluate, evaluate(x))
                 tol = math.sqrt(start.epsilon) * method.steepest
                 if end is None and not has_settled(evaluate(x), tol, None):
-                    warnings.warn(_STALLED, ConvergenceWarning, stacklevel=4)
+                    warnings.warn(_STALLED, ConvergenceWarning, stacklevel=user_stacklevel())
         finally:
             move_to(x if end is None else end.x)
 

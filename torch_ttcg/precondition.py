@@ -20,6 +20,7 @@ from torch_ttcg._function import full_precision
 from torch_ttcg._operators.base import Coefficient, Operator
 from torch_ttcg._operators.convert import listed_coefficients
 from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._operators.dtypes import empty_like_matrix
 
 __all__ = ["Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "jacobi", "lowrank"]
 
@@ -133,7 +134,7 @@ def jacobi(A: Any) -> Jacobi:
     diagonal = matrix.diagonal()
     if diagonal is None:
         raise ValueError("the Jacobi preconditioner needs the diagonal: give it to the MatrixFree")
-    diagonal = diagonal.detach().to(_like(matrix).dtype)
+    diagonal = diagonal.detach().to(empty_like_matrix(matrix).dtype)
     return Jacobi(diagonal.expand(matrix.shape[:-1]))
 
 
@@ -156,7 +157,7 @@ def amg(A: Any, near_nullspace: Tensor | None = None, block_size: int = 1) -> Mu
     if vectors is not None:
         if not isinstance(vectors, Tensor):
             raise TypeError(f"near_nullspace must be a tensor; got {type(vectors).__name__}")
-        if vectors.is_complex() and not _like(matrix).is_complex():
+        if vectors.is_complex() and not empty_like_matrix(matrix).is_complex():
             raise TypeError("near_nullspace must be real, as A is")
         given, vectors = vectors.shape, vectors.unsqueeze(-1) if vectors.ndim == 1 else vectors
         if vectors.shape[:-1] not in ((n,), (*batch, n)) or not vectors.shape[-1]:
@@ -184,7 +185,7 @@ def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> L
     matrix = _constant_term(A)
     if rank is not None:
         rank = min(_count("rank", rank), matrix.shape[-1])
-    like = _like(matrix, like)
+    like = empty_like_matrix(matrix, like)
     with full_precision(like.device):
         if isinstance(matrix, DenseCoefficient):
             diagonal: Tensor | None = matrix.values.diagonal(dim1=-2, dim2=-1)
@@ -217,19 +218,6 @@ def _constant_term(A: Any) -> Coefficient:
     halves = (torch.float16, torch.bfloat16)
     tensors = [tensor.detach() for tensor in matrix.tensors]
     return matrix.with_tensors([t.float() if t.dtype in halves else t for t in tensors])
-
-
-def _like(matrix: Coefficient, given: Tensor | None = None) -> Tensor:
-    """An empty tensor of A's dtype and device."""
-    tensors: list[Tensor | None] = [matrix.values]
-    if matrix.values is None:
-        tensors = [*matrix.tensors, matrix.diagonal()] if given is None else [given]
-    dtype, device = None, None
-    for tensor in tensors:
-        if tensor is not None and (tensor.is_floating_point() or tensor.is_complex()):
-            dtype = torch.promote_types(dtype or torch.float32, tensor.dtype)
-            device = device or tensor.device
-    return torch.empty(0, dtype=dtype, device=device)
 
 
 def _count(name: str, value: Any, least: int = 0) -> int:

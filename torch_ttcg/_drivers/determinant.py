@@ -27,6 +27,7 @@ from torch_ttcg._function import Function, VmapInfo, full_precision, save, tange
 from torch_ttcg._operators.base import Coefficient, Operator, convolve
 from torch_ttcg._operators.convert import coefficients, order_of
 from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._operators.dtypes import empty_like_matrix
 from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._ops.library import DTYPE_CODES
 from torch_ttcg._status import Info, make_info
@@ -172,7 +173,7 @@ def _check(matrix: Coefficient, probes: Any, like: Tensor | None) -> Tensor:
         raise TypeError(
             f"A must be float32, float64, complex64 or complex128; got {matrix.values.dtype}"
         )
-    return precondition._like(matrix, like)
+    return empty_like_matrix(matrix, like)
 
 
 @dataclasses.dataclass

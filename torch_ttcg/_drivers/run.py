@@ -21,7 +21,7 @@ from torch_ttcg._drivers.search.methods import Method
 from torch_ttcg._drivers.search.points import Counts, Point, RootPoint
 from torch_ttcg._drivers.search.stopping import newton_step
 from torch_ttcg._engine.checks import check_options
-from torch_ttcg._engine.failures import _user_stacklevel
+from torch_ttcg._engine.failures import user_stacklevel
 from torch_ttcg._engine.options import Options
 from torch_ttcg._extras import require
 from torch_ttcg._function import full_precision, transformed
@@ -175,7 +175,7 @@ class Run:
             cause = _CAUSES[status].format(defect=defect, error=point.error, **vars(counts))
             if settings.on_failure == "raise":
                 raise ConvergenceError(f"{self.name} {cause}", self._result(*fields))
-            warnings.warn(f"{self.name} {cause}", ConvergenceWarning, _user_stacklevel())
+            warnings.warn(f"{self.name} {cause}", ConvergenceWarning, user_stacklevel())
         return fields[0], doubt, *fields[1:]
 
     def _result(self, x: Tensor, *others: Tensor) -> Result:

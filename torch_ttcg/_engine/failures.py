@@ -69,7 +69,7 @@ def announce(info: Info, orders: Tensor, options: Options, maxiter: int) -> None
     for status, category in cautions.items():
         if (info.status == status).any():
             message = _describe(status, info, orders, options, maxiter)
-            warnings.warn(message, category, stacklevel=_user_stacklevel())
+            warnings.warn(message, category, stacklevel=user_stacklevel())
 
 
 def _describe(status: Status, info: Info, orders: Tensor, options: Options, maxiter: int) -> str:
@@ -103,7 +103,8 @@ def explain(status: Status, residual: Tensor, maxiter: int | None, stage: str = 
     )
 
 
-def _user_stacklevel() -> int:
+def user_stacklevel() -> int:
+    """For ``warnings.warn`` in the caller: the nearest frame outside this package and torch."""
     level, frame = 1, sys._getframe(1)
     while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
         level, frame = level + 1, frame.f_back

@@ -52,5 +52,18 @@ def widened(matrix: Coefficient, dtype: torch.dtype) -> Coefficient:
     return matrix.with_tensors([t.to(dtype) if t.dtype in HALF else t for t in matrix.tensors])
 
 
+def empty_like_matrix(matrix: Coefficient, given: Tensor | None = None) -> Tensor:
+    """An empty tensor of A's dtype and device."""
+    tensors: list[Tensor | None] = [matrix.values]
+    if matrix.values is None:
+        tensors = [*matrix.tensors, matrix.diagonal()] if given is None else [given]
+    dtype, device = None, None
+    for tensor in tensors:
+        if tensor is not None and (tensor.is_floating_point() or tensor.is_complex()):
+            dtype = torch.promote_types(dtype or torch.float32, tensor.dtype)
+            device = device or tensor.device
+    return torch.empty(0, dtype=dtype, device=device)
+
+
 def _autocast(x: Tensor) -> bool:
     return not x.is_meta and torch.is_autocast_enabled(x.device.type)

@@ -39,3 +39,8 @@ def define(
 def plain(tensor: torch.Tensor) -> torch.Tensor:
     """The tensor as native code reads it: contiguous, with no lazy conjugate or negation."""
     return tensor.resolve_conj().resolve_neg().contiguous()
+
+
+def instruction_set() -> str:
+    """The name of the vector code that the CPU kernels run."""
+    return native.instruction_set()
