@@ -105,6 +105,43 @@ def test_an_op_takes_the_derivatives_of_its_rule():
         assert legacy_vmap(op)(X).tolist() == [1, 8, 27]
 
 
+def test_each_backward_pass_has_its_own_number():
+    x, seen = X.clone().requires_grad_(), []
+    x.register_hook(lambda _: seen.append(torch._C._current_graph_task_id()))
+    for _ in range(2):
+        x.sum().backward()
+    assert len({*seen, torch._C._current_graph_task_id()}) == 3
+
+
+def test_forward_mode_is_off_within_a_function_but_not_under_no_grad():
+    class Look(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return torch.tensor(torch._C._is_fwd_grad_enabled())
+
+    with torch.no_grad():
+        assert torch._C._is_fwd_grad_enabled()
+    assert not Look.apply(X)
+
+
+def test_the_wrapper_of_grad_is_seen_and_removed():
+    functorch, escaped = torch._C._functorch, []
+
+    def look(x):
+        transform = functorch.peek_interpreter_stack()
+        assert transform.key() == functorch.TransformType.Grad
+        assert functorch.maybe_get_level(x) == transform.level()
+        assert not functorch.is_gradtrackingtensor(functorch._unwrap_for_grad(x, transform.level()))
+        assert functorch.unwrap_if_dead(x) is x
+        escaped.append(x)
+        return x.sum()
+
+    func.grad(look)(X)
+    assert functorch.peek_interpreter_stack() is None
+    assert functorch.is_gradtrackingtensor(escaped[0])
+    assert not functorch.is_gradtrackingtensor(functorch.unwrap_if_dead(escaped[0]))
+
+
 def test_a_tracer_is_noticed():
     seen = []
     make_fx(lambda x: seen.append(_replay.is_recording()))(X)

@@ -1,1 +1,1 @@
-"""The kinds of matrix that the solver takes: one file each."""
+"""The kinds of matrix that the solver takes, each with its products and their derivatives."""

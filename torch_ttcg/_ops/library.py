@@ -25,7 +25,7 @@ def define(
 ) -> Any:
     """Register an op with one kernel for the CPU and CUDA, and return its overload.
 
-    Ops have no derivatives of their own: those belong to the ``Function`` that calls them.
+    Derivatives belong to a ``Function`` that calls the op; ``differentiate_op`` links the two.
     ``torch.compile`` keeps an op that ``waits`` for the device out of its CUDA graphs, where the
     op could not raise.
     """

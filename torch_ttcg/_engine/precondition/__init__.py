@@ -1,1 +1,1 @@
-"""Builds the multigrid and low-rank preconditioners, and decides when they pay."""
+"""Builds and applies the multigrid and low-rank preconditioners."""
