@@ -72,16 +72,18 @@ class Watch:
 
     def __call__(self, order: int, x: Tensor, orthogonality: Tensor) -> int:
         self._iterations += 1
-        action = _action(self._callback(State(self, x, order, self._iterations, orthogonality)))
+        action = as_action(self._callback(State(self, x, order, self._iterations, orthogonality)))
         if action not in (Action.CONTINUE, Action.STOP) and not self._steerable:
             raise ValueError(f'a callback can ask for {action} only with method="ttcg"')
         return action.value
 
 
-def _action(answer: Any) -> Action:
-    if isinstance(answer, Action):
+def as_action(answer: Any, allowed: Sequence[Action] = tuple(Action)) -> Action:
+    """What a callback's answer asks for."""
+    if isinstance(answer, Action) and answer in allowed:
         return answer
     is_flag = str(getattr(answer, "dtype", "")).endswith("bool") and not answer.shape
     if answer is None or isinstance(answer, bool) or is_flag:
         return Action.STOP if answer else Action.CONTINUE
-    raise TypeError(f"a callback must return None, a bool or a ttcg.Action; got {answer!r}")
+    actions = ", ".join(f"ttcg.{action}" for action in allowed)
+    raise TypeError(f"a callback must return None, a bool or one of {actions}; got {answer!r}")

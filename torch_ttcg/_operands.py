@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ttcg._checks import check_square
 from torch_ttcg._folding import broadcast, padded
 from torch_ttcg._operators.base import Coefficient, is_vector
 from torch_ttcg._operators.dtypes import HALF, widened, working_dtype
@@ -70,8 +71,7 @@ def _matrix_shape(A: list[Coefficient | None]) -> tuple[int, ...]:
     """``(*batch, n, n)``, with the coefficients' batch shapes broadcast."""
     shapes = [matrix.shape for matrix in A if matrix is not None]
     first = shapes[0]
-    if len(first) < 2 or first[-1] != first[-2]:
-        raise ValueError(f"A must be square, of shape (*batch, n, n); got {tuple(first)}")
+    check_square(first)
     if len(shapes) == 1:
         return first
     for shape in shapes:

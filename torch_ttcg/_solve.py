@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_ttcg import _operands
 from torch_ttcg._autograd import Settings, calls_python, solve_series
 from torch_ttcg._built import Preconditioner
+from torch_ttcg._checks import check_count
 from torch_ttcg._compile import solve_stored
 from torch_ttcg._distributed.operator import is_sharded, together
 from torch_ttcg._engine.checks import check_options
@@ -22,7 +23,6 @@ from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._operators.matrix_free import check_result
 from torch_ttcg._status import Info, make_info
 from torch_ttcg._taylor import Taylor
-from torch_ttcg._taylor.series import check_order
 
 _NAMED = ("auto", "jacobi", "amg", "lowrank")
 _NO_SNAPSHOT = Snapshot(None, [])
@@ -151,7 +151,11 @@ def _solve_here(
     on_maxiter: Any,
 ) -> Any:
     listed = bool(given_order)
-    series_order = check_order(*given_order) if listed else common_order((order_of(A), order_of(b)))
+    series_order: int | None
+    if listed:
+        series_order = check_count("order", given_order[0])
+    else:
+        series_order = common_order((order_of(A), order_of(b)))
     order, series = series_order or 0, series_order is not None
     matrices: Any = (listed_coefficients if listed else own_coefficients)(A, order)
     operands = _operands.prepare(matrices, _operands.rhs_series(b, order, listed), x0, order)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ttcg._checks import check_count
 from torch_ttcg._function import full_precision
 from torch_ttcg._solve import check_keywords, solve, taylor_solve
 from torch_ttcg._taylor import Taylor
-from torch_ttcg._taylor.series import check_order
 
 __all__ = ["ImplicitLinear", "Solve", "TaylorSolve"]
 
@@ -70,7 +70,7 @@ class TaylorSolve(_Solver):
 
     def __init__(self, order: int, **options: Any) -> None:
         super().__init__(options)
-        self.order = check_order(order)
+        self.order = check_count("order", order)
 
     def forward(self, A: Any, b: Any, **options: Any) -> Taylor:
         return taylor_solve(A, b, self.order, **{**self.options, **options})
@@ -104,7 +104,7 @@ class ImplicitLinear(_Solver):
             raise TypeError("ImplicitLinear takes no x0: use ttcg.nn.Solve to start from a guess")
         if not 0 < shift < math.inf:
             raise ValueError(f"shift must be a finite number above 0; got {shift}")
-        self.features, self.shift = check_order(features, "features"), shift
+        self.features, self.shift = check_count("features", features), shift
         self.weight = torch.nn.Parameter(
             torch.empty(features, features, device=device, dtype=dtype)
         )

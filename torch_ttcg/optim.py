@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ttcg._checks import check_count
 from torch_ttcg._drivers.search import methods
 from torch_ttcg._drivers.search.points import Counts, Point
 from torch_ttcg._drivers.search.stopping import below_saddle, has_settled
@@ -77,7 +78,7 @@ class NewtonCG(torch.optim.Optimizer):
         method = methods.NewtonCG(evaluate)
         method.first_trial, method.damping = group["lr"], group["damping"]
         method.may_rescale = False  # damping is in the parameters' own units
-        method.inner_maxiter = group["cg_maxiter"]
+        method.inner_maxiter = int(group["cg_maxiter"])
         vars(method).update({name: state[name] for name in _REMEMBERED if name in state})
 
         start, end = evaluate(x), None
@@ -109,8 +110,7 @@ def _check_options(group: dict[str, Any]) -> None:
     for name in ("lr", "damping"):
         if not 0 <= group[name] < math.inf:
             raise ValueError(f"{name} must be a finite number, at least 0; got {group[name]!r}")
-    if not isinstance(group["cg_maxiter"], int) or group["cg_maxiter"] < 1:
-        raise ValueError(f"cg_maxiter must be an integer, at least 1; got {group['cg_maxiter']!r}")
+    check_count("cg_maxiter", group["cg_maxiter"], 1)
 
 
 class _DeferredBackward(torch.overrides.TorchFunctionMode):

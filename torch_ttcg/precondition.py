@@ -5,7 +5,6 @@ Each is a snapshot of A, or of the constant term of a series, and is never diffe
 
 import contextlib
 import functools
-import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._built import Preconditioner
+from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._engine.precondition import lowrank as _lowrank
 from torch_ttcg._engine.precondition import multigrid as _multigrid
 from torch_ttcg._engine.precondition import nystrom as _nystrom
@@ -150,7 +150,7 @@ def amg(A: Any, near_nullspace: Tensor | None = None, block_size: int = 1) -> Mu
         block_size: the number of unknowns at each node, which must be numbered together.
     """
     matrix = _constant_term(A)
-    (*batch, n, _), block_size = matrix.shape, _count("block_size", block_size, 1)
+    (*batch, n, _), block_size = matrix.shape, check_count("block_size", block_size, 1)
     if n % block_size:
         raise ValueError(f"block_size must divide n = {n}; got {block_size}")
     vectors = near_nullspace
@@ -184,7 +184,7 @@ def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> L
     """
     matrix = _constant_term(A)
     if rank is not None:
-        rank = min(_count("rank", rank), matrix.shape[-1])
+        rank = min(check_count("rank", rank), matrix.shape[-1])
     like = empty_like_matrix(matrix, like)
     with full_precision(like.device):
         if isinstance(matrix, DenseCoefficient):
@@ -210,8 +210,7 @@ def _constant_term(A: Any) -> Coefficient:
     matrix = listed_coefficients(A, 0)[0]
     assert matrix is not None
     matrix = matrix.own_block()
-    if len(matrix.shape) < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        raise ValueError(f"A must be square, of shape (*batch, n, n); got {tuple(matrix.shape)}")
+    check_square(matrix.shape)
     values = matrix.values
     if values is not None and not (values.is_floating_point() or values.is_complex()):
         raise TypeError(f"A must have a floating-point or complex dtype; got {values.dtype}")
@@ -220,15 +219,9 @@ def _constant_term(A: Any) -> Coefficient:
     return matrix.with_tensors([t.float() if t.dtype in halves else t for t in tensors])
 
 
-def _count(name: str, value: Any, least: int = 0) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer, at least {least}; got {value!r}")
-    return int(value)
-
-
 def _normal(
     like: Tensor, count: int, dtype: torch.dtype, generator: torch.Generator | None
 ) -> Tensor:
-    shape = (*like.shape, _count("count", count))
+    shape = (*like.shape, check_count("count", count))
     device = like.device if generator is None else generator.device
     return torch.randn(shape, generator=generator, dtype=dtype, device=device).to(like.device)

@@ -11,7 +11,6 @@ higher derivatives, and a Taylor solve gives the series.
 
 import dataclasses
 import math
-import numbers
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from torch import Tensor
 
 from torch_ttcg import precondition
 from torch_ttcg._autograd import Settings, solve_series
+from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._drivers.quadrature import log_quadrature
 from torch_ttcg._engine import solve as engine
 from torch_ttcg._engine.checks import check_options
@@ -165,10 +165,8 @@ def _estimate(
 
 def _check(matrix: Coefficient, probes: Any, like: Tensor | None) -> Tensor:
     """Returns an empty tensor of A's dtype and device."""
-    if len(matrix.shape) < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        raise ValueError(f"A must be square, of shape (*batch, n, n); got {tuple(matrix.shape)}")
-    if isinstance(probes, bool) or not isinstance(probes, numbers.Integral) or int(probes) < 1:
-        raise ValueError(f"probes must be an integer, at least 1; got {probes!r}")
+    check_square(matrix.shape)
+    check_count("probes", probes, 1)
     if matrix.values is not None and matrix.values.dtype not in DTYPE_CODES:
         raise TypeError(
             f"A must be float32, float64, complex64 or complex128; got {matrix.values.dtype}"

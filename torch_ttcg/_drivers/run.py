@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._callback import Action
+from torch_ttcg._callback import Action, as_action
+from torch_ttcg._checks import check_count
 from torch_ttcg._drivers import trees
 from torch_ttcg._drivers.derivatives import as_constant, gradient
 from torch_ttcg._drivers.implicit import Equation, Solution, path
@@ -68,8 +69,8 @@ class Settings:
         tol, maxiter = self.tol, self.maxiter
         if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < float("inf")):
             raise ValueError(f"tol must be a finite number, at least 0; got {tol!r}")
-        if maxiter is not None and not (isinstance(maxiter, numbers.Integral) and maxiter >= 0):
-            raise ValueError(f"maxiter must be an integer, at least 0; got {maxiter!r}")
+        if maxiter is not None:
+            check_count("maxiter", maxiter)
         for name in ("preconditioner", "callback"):
             if not ((value := getattr(self, name)) is None or callable(value)):
                 raise TypeError(f"{name} must be callable, or None; got {value!r}")
@@ -193,19 +194,11 @@ class Run:
                 bar.update()
             if callback is None:
                 return False
-            return _stops(callback(self._result(*_fields(point, Termination.STOPPED, counts))))
+            answer = callback(self._result(*_fields(point, Termination.STOPPED, counts)))
+            return as_action(answer, (Action.CONTINUE, Action.STOP)) is Action.STOP
 
         with contextlib.nullcontext() if bar is None else bar:
             yield observe
-
-
-def _stops(answer: Any) -> bool:
-    answer = answer.item() if getattr(answer, "shape", None) == () else answer
-    if answer is None or isinstance(answer, bool) or answer in (Action.CONTINUE, Action.STOP):
-        return answer is True or answer is Action.STOP
-    raise TypeError(
-        f"the callback must return None, a bool, Action.CONTINUE or Action.STOP; got {answer!r}"
-    )
 
 
 def _fields(point: Point, status: Termination, counts: Counts) -> tuple[Tensor, ...]:

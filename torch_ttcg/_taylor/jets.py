@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from torch_ttcg._checks import check_count
 from torch_ttcg._taylor import scopes
-from torch_ttcg._taylor.series import Taylor, check_order, is_series
+from torch_ttcg._taylor.series import Taylor, is_series
 
 # A direction with natural numbers as entries: the pairs (position, entry) that are not zero.
 _Direction = tuple[tuple[int, int], ...]
@@ -33,7 +34,7 @@ def jet(
         batched: the tangents have a first axis of directions, which comes first in each result's
             shape. All go through ``f`` in one pass, or ``chunk_size`` at a time.
     """
-    order = check_order(order)
+    order = check_count("order", order)
     if not (isinstance(primals, tuple) and isinstance(tangents, tuple)):
         raise TypeError("primals and tangents must be tuples, as in jet(f, (x,), (v,), order)")
     if batched:
@@ -90,7 +91,7 @@ def derivative_tensor(
     They are combined from series along about ``comb(x.numel() + order, order)`` directions, which
     go through ``f`` in one pass, or ``chunk_size`` at a time.
     """
-    order = check_order(order)
+    order = check_count("order", order)
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a tensor; got {type(x).__name__}")
     size = x.numel()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import numbers
-import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from torch_ttcg._checks import check_count
 from torch_ttcg._function import transformed
 from torch_ttcg._taylor import polynomial, registry, scopes, tracing
 from torch_ttcg._taylor.pade import Pade, approximate
@@ -113,7 +113,9 @@ class Taylor:
         if not isinstance(coeffs, Tensor):
             coeffs = _stack(coeffs)
         _check(coeffs)
-        self._stacked = coeffs if order is None else polynomial.resize(coeffs, check_order(order))
+        self._stacked = (
+            coeffs if order is None else polynomial.resize(coeffs, check_count("order", order))
+        )
         self._depth = scopes.jets.depth
         # Forward mode is off within an autograd.Function, but not under no_grad.
         if not (torch.compiler.is_dynamo_compiling() or torch._C._is_fwd_grad_enabled()):
@@ -166,7 +168,7 @@ class Taylor:
 
     def pade(self, m: int, n: int) -> Pade:
         """Each entry's rational approximation, of degree at most m over degree at most n."""
-        m, n = check_order(m, "m"), check_order(n, "n")
+        m, n = check_count("m", m), check_count("n", n)
         if m + n > self.order:
             raise ValueError(f"pade({m}, {n}) needs order {m + n}; this series has {self.order}")
         return Pade(*map(Taylor, approximate(self._coeffs, m, n)))
@@ -267,12 +269,6 @@ class Taylor:
             scopes.refuse_reverse_mode(kept[0])
         self._stacked, self._leaves = stacked, tuple(kept) or None
         return stacked
-
-
-def check_order(order: Any, name: str = "order") -> int:
-    if isinstance(order, bool) or not isinstance(order, numbers.Integral) or int(order) < 0:
-        raise ValueError(f"{name} must be a non-negative integer; got {order!r}")
-    return operator.index(order)
 
 
 def _check_dense(coefficient: Tensor) -> None:
