@@ -7,7 +7,7 @@ from torch._vmap_internals import _vmap as legacy_vmap
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from torch_ttcg import _function, _replay
+from torch_ttcg import _function, _precision, _replay
 from torch_ttcg._function import Function, save, tangent_rule
 
 X = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
@@ -155,5 +155,5 @@ def test_a_tensor_without_memory_is_noticed_and_cloned_into_one():
 
 
 def test_full_precision_switches_autocast_off():
-    with torch.autocast("cpu"), _function.full_precision(X.device):
+    with torch.autocast("cpu"), _precision.full_precision(X.device):
         assert (torch.eye(2) @ torch.eye(2)).dtype == torch.float32

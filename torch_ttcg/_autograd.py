@@ -31,12 +31,12 @@ from torch_ttcg._function import (
     Function,
     VmapInfo,
     below_autograd,
-    full_precision,
     save,
     tangent_rule,
 )
 from torch_ttcg._operators import probes
 from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
+from torch_ttcg._precision import full_precision
 
 _T = TypeVar("_T")
 Series = Sequence[Coefficient | None]

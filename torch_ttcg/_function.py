@@ -4,8 +4,7 @@ The private interfaces of torch that it leans on are pinned by tests/test_functi
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -14,7 +13,6 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.utils import _pytree as pytree
 
-from torch_ttcg import _tf32
 from torch_ttcg._ops.library import define
 
 _LEGACY_VMAP_LEVELS = 64
@@ -209,23 +207,3 @@ def tangent_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
 def _primal(tensor: Tensor) -> Tensor:
     differentiable = tensor.is_floating_point() or tensor.is_complex()
     return forward_ad.unpack_dual(tensor, level=0).primal if differentiable else tensor
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch autocast and TF32 off, so that products inside a solve keep the solver's precision."""
-    if device.type == "cuda" and not torch.compiler.is_compiling():
-        with _tf32.switched_off(), _without_autocast(device):
-            yield
-    else:
-        with _without_autocast(device):
-            yield
-
-
-@contextmanager
-def _without_autocast(device: torch.device) -> Iterator[None]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        with torch.autocast(device.type, enabled=False):
-            yield
-    else:
-        yield

@@ -16,11 +16,12 @@ from torch_ttcg._distributed.operator import is_sharded, together
 from torch_ttcg._engine.checks import check_options
 from torch_ttcg._engine.options import Options, Snapshot
 from torch_ttcg._folding import broadcast
-from torch_ttcg._function import full_precision, transformed
+from torch_ttcg._function import transformed
 from torch_ttcg._operators.base import common_order
 from torch_ttcg._operators.convert import listed_coefficients, order_of, own_coefficients
 from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._operators.matrix_free import check_result
+from torch_ttcg._precision import full_precision
 from torch_ttcg._status import Info, make_info
 from torch_ttcg._taylor import Taylor
 

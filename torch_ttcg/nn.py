@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._checks import check_count
-from torch_ttcg._function import full_precision
+from torch_ttcg._precision import full_precision
 from torch_ttcg._solve import check_keywords, solve, taylor_solve
 from torch_ttcg._taylor import Taylor
 

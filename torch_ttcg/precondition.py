@@ -16,11 +16,11 @@ from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._engine.precondition import lowrank as _lowrank
 from torch_ttcg._engine.precondition import multigrid as _multigrid
 from torch_ttcg._engine.precondition import nystrom as _nystrom
-from torch_ttcg._function import full_precision
 from torch_ttcg._operators.base import Coefficient, Operator
 from torch_ttcg._operators.convert import listed_coefficients
 from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._operators.dtypes import empty_like_matrix
+from torch_ttcg._precision import full_precision
 
 __all__ = ["Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "jacobi", "lowrank"]
 

@@ -8,7 +8,7 @@ import torch
 import torch_ttcg as ttcg
 from tests.cuda.conftest import needs_gpu
 from tests.systems import as_matrix_free, relative_error, spd
-from torch_ttcg._function import full_precision
+from torch_ttcg._precision import full_precision
 
 BACKENDS, CUDA = torch.backends, torch.device("cuda")
 SWITCHES = [BACKENDS.cuda.matmul, BACKENDS.cudnn.conv, BACKENDS.cudnn.rnn]

@@ -23,13 +23,14 @@ from torch_ttcg._drivers.quadrature import log_quadrature
 from torch_ttcg._engine import solve as engine
 from torch_ttcg._engine.checks import check_options
 from torch_ttcg._engine.options import Options, Snapshot
-from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule, transformed
+from torch_ttcg._function import Function, VmapInfo, save, tangent_rule, transformed
 from torch_ttcg._operators.base import Coefficient, Operator, convolve
 from torch_ttcg._operators.convert import coefficients, order_of
 from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._operators.dtypes import empty_like_matrix
 from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._ops.library import DTYPE_CODES
+from torch_ttcg._precision import full_precision
 from torch_ttcg._status import Info, make_info
 from torch_ttcg._taylor import Taylor
 

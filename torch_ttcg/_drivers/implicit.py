@@ -19,7 +19,6 @@ from torch_ttcg._drivers.trees import as_series, constant_term
 from torch_ttcg._function import (
     Function,
     VmapInfo,
-    full_precision,
     is_legacy_batched,
     save,
     tangent_rule,
@@ -28,6 +27,7 @@ from torch_ttcg._function import (
 from torch_ttcg._operators.closures import pullback, pushforward
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._operators.probes import vectors
+from torch_ttcg._precision import full_precision
 from torch_ttcg._solve import solve
 from torch_ttcg._status import ConvergenceError
 from torch_ttcg._taylor import Taylor

@@ -25,8 +25,9 @@ from torch_ttcg._engine.checks import check_options
 from torch_ttcg._engine.failures import user_stacklevel
 from torch_ttcg._engine.options import Options
 from torch_ttcg._extras import require
-from torch_ttcg._function import full_precision, transformed
+from torch_ttcg._function import transformed
 from torch_ttcg._operators.closures import refuse_captures
+from torch_ttcg._precision import full_precision
 from torch_ttcg._status import ConvergenceError, ConvergenceWarning
 from torch_ttcg._taylor import Taylor
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._folding import Folding, Shape, broadcast, columns_to_orders, orders_to_columns
-from torch_ttcg._function import full_precision
 from torch_ttcg._operators.dtypes import widened, working_dtype
 from torch_ttcg._ops.iterate import External, Stored
+from torch_ttcg._precision import full_precision
 from torch_ttcg._taylor import Taylor
 
 Gradients = Sequence[Tensor | None]

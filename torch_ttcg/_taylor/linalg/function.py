@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._function import Function, VmapInfo, full_precision, save, tangent_rule
+from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
+from torch_ttcg._precision import full_precision
 from torch_ttcg._taylor.series import Taylor
 
 

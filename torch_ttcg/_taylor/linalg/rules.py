@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, linalg
 
-from torch_ttcg._function import full_precision
+from torch_ttcg._precision import full_precision
 from torch_ttcg._taylor.linalg import determinant, exponential, qr, solve, spectral, triangular
 from torch_ttcg._taylor.linalg.function import refuse
 from torch_ttcg._taylor.linalg.matrices import hermitian, identity

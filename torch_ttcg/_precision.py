@@ -1,7 +1,7 @@
-"""Switches TF32 off while a solve runs: its three digits would spoil even the true residual.
+"""Switches autocast and TF32 off while a solve runs: few digits would spoil even the true residual.
 
-torch has two sets of switches, for the whole process, and raises on reading the older set if the
-two disagree. So both are changed, and both put back.
+torch has two sets of TF32 switches, for the whole process, and raises on reading the older set if
+the two disagree. So both are changed, and both put back.
 """
 
 import contextlib
@@ -51,7 +51,7 @@ _lock, _undo, _solves = threading.Lock(), contextlib.ExitStack(), 0
 
 
 @contextlib.contextmanager
-def switched_off() -> Iterator[None]:
+def _without_tf32() -> Iterator[None]:
     """The first thread to enter switches it off, and the last to leave puts it back."""
     global _solves
     with _lock:
@@ -65,3 +65,23 @@ def switched_off() -> Iterator[None]:
             _solves -= 1
             if not _solves:
                 _undo.close()
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch autocast and TF32 off, so that products inside a solve keep the solver's precision."""
+    if device.type == "cuda" and not torch.compiler.is_compiling():
+        with _without_tf32(), _without_autocast(device):
+            yield
+    else:
+        with _without_autocast(device):
+            yield
+
+
+@contextlib.contextmanager
+def _without_autocast(device: torch.device) -> Iterator[None]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        yield
