@@ -1,8 +1,11 @@
 """Times us beside the peers in one run, and checks that the answers agree."""
 
+import ctypes
+import re
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,6 +52,19 @@ def best_time(function: Contender, repeats: int = 3, window: float = 0.2) -> tup
             calls += 1
         best = min(best, (time.perf_counter() - start) / calls)
     return best, answer
+
+
+def peak_bytes(function: Contender) -> tuple[int, Any]:
+    """The peak of resident memory in a call, above that before it, and the answer. Linux only."""
+    ctypes.CDLL(None).malloc_trim(0)  # or the call could hide in what was freed before it
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = _resident_bytes("VmRSS")
+    answer = function()
+    return _resident_bytes("VmHWM") - before, answer
+
+
+def _resident_bytes(field: str) -> int:
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def difference(ours: Any, theirs: Any) -> float:

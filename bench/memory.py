@@ -4,11 +4,8 @@ Each runs in a process of its own, so that none reuses memory that another has f
 """
 
 import argparse
-import ctypes
 import multiprocessing
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +13,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 import torch_ttcg as ttcg
+from bench import harness
 
 # Rows of the kernel matrix that exist at one time. glibc returns a block over 32 MiB to the system
 # once it is freed; smaller ones, between the small results, fragment its heap by gigabytes.
@@ -68,27 +66,22 @@ PROBLEMS: dict[str, tuple[Callable[[int], tuple[Any, Tensor]], int]] = {
 }
 
 
-def resident_megabytes(field: str) -> float:
-    return int(re.findall(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]) / 1e3
-
-
 def measure(name: str, n: int) -> Measurement:
     torch.manual_seed(0)
     A, source = PROBLEMS[name][0](n)
     b = torch.randn(A.shape[-1], 2 if name == "kernel" else 1, dtype=torch.float64)
-    ctypes.CDLL(None).malloc_trim(0)  # or the solve could hide in what the set-up has freed
-    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before = resident_megabytes("VmRSS")
 
-    x, info = ttcg.solve_ex(A, b)
-    energy = (x * b).sum()
-    (gradient,) = torch.autograd.grad(energy, source)
-    peak = resident_megabytes("VmHWM")
+    def both_passes() -> tuple[ttcg.Info, Tensor, Tensor]:
+        x, info = ttcg.solve_ex(A, b)
+        energy = (x * b).sum()
+        return info, energy, torch.autograd.grad(energy, source)[0]
+
+    peak, (info, energy, gradient) = harness.peak_bytes(both_passes)
 
     # A is linear in the source, so scaling that by 1 + e scales the energy by 1 - e.
     pair = [t.values() if t.is_sparse_csr else t for t in (gradient, source.detach())]
     error = (torch.dot(*pair) / energy.detach() + 1).abs()
-    return Measurement(peak - before, int(info.iterations.max()), float(error))
+    return Measurement(peak / 1e6, int(info.iterations.max()), float(error))
 
 
 def main() -> None:

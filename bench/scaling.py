@@ -4,11 +4,8 @@ Memory is the peak above the inputs during a solve, each size in a process of it
 """
 
 import argparse
-import ctypes
 import multiprocessing
-import re
 from collections.abc import Callable
-from pathlib import Path
 
 import torch
 
@@ -43,21 +40,11 @@ def _solver(
     ), b.numel()
 
 
-def _bytes(field: str) -> int:
-    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
 def measure(name: str, size: tuple[int, ...], preconditioner: str) -> tuple[int, float, int]:
     """The unknowns, the seconds and the bytes."""
     solve, unknowns = _solver(name, size, preconditioner)
     seconds = harness.best_time(solve, 2 if unknowns > 10**6 else 8)[0]
-    ctypes.CDLL(None).malloc_trim(0)  # or the solve would reuse what the last one freed
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = _bytes("VmRSS")
-    answer = solve()
-    peak = _bytes("VmHWM") - before
-    del answer
-    return unknowns, seconds, max(peak, 1)
+    return unknowns, seconds, max(harness.peak_bytes(solve)[0], 1)
 
 
 def main(arguments: list[str] | None = None) -> None:

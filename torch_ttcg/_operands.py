@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_ttcg._checks import check_square
 from torch_ttcg._folding import broadcast, padded
 from torch_ttcg._operators.base import Coefficient, is_vector
-from torch_ttcg._operators.dtypes import HALF, widened, working_dtype
+from torch_ttcg._operators.dtypes import widened, working_dtype
+from torch_ttcg._precision import HALF
 from torch_ttcg._taylor import Taylor
 
 

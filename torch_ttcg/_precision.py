@@ -11,6 +11,8 @@ from typing import Any
 
 import torch
 
+HALF = (torch.float16, torch.bfloat16)
+
 _CUDA = (("cuda", "matmul"), ("cuda", "conv"), ("cuda", "rnn"))
 _CPU = ("mkldnn", "matmul")  # which torch.set_float32_matmul_precision changes too
 

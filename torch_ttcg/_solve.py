@@ -258,7 +258,5 @@ def _preconditioner(
 
 
 def _real(diagonal: Tensor, b: Tensor) -> Tensor:
-    return torch.real(diagonal.detach()).to(torch.float64 if b.dtype in _DOUBLE else torch.float32)
-
-
-_DOUBLE = (torch.float64, torch.complex128)
+    double = b.dtype in (torch.float64, torch.complex128)  # torch.compile cannot trace to_real
+    return torch.real(diagonal.detach()).to(torch.float64 if double else torch.float32)

@@ -19,7 +19,7 @@ from torch_ttcg._engine.precondition import nystrom as _nystrom
 from torch_ttcg._operators.base import Coefficient, Operator
 from torch_ttcg._operators.convert import listed_coefficients
 from torch_ttcg._operators.dense import DenseCoefficient
-from torch_ttcg._operators.dtypes import empty_like_matrix
+from torch_ttcg._operators.dtypes import empty_like_matrix, widened
 from torch_ttcg._precision import full_precision
 
 __all__ = ["Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "jacobi", "lowrank"]
@@ -214,9 +214,8 @@ def _constant_term(A: Any) -> Coefficient:
     values = matrix.values
     if values is not None and not (values.is_floating_point() or values.is_complex()):
         raise TypeError(f"A must have a floating-point or complex dtype; got {values.dtype}")
-    halves = (torch.float16, torch.bfloat16)
-    tensors = [tensor.detach() for tensor in matrix.tensors]
-    return matrix.with_tensors([t.float() if t.dtype in halves else t for t in tensors])
+    detached = matrix.with_tensors([tensor.detach() for tensor in matrix.tensors])
+    return widened(detached, torch.float32)
 
 
 def _normal(

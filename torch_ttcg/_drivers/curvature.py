@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._drivers.derivatives import Jacobian, gradient
-from torch_ttcg._drivers.trees import check_real, check_scalar, constant_term, open_params, ravel
+from torch_ttcg._drivers.trees import (
+    check_damping,
+    check_real,
+    check_scalar,
+    constant_term,
+    open_params,
+    ravel,
+)
 from torch_ttcg._function import transformed
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._taylor import Taylor
@@ -80,14 +87,6 @@ def _refuse_captures(name: str, function: Callable[..., Any], x: Any, arrays: li
             "layer's weight. Freeze it with requires_grad_(False), pass it in params, or build "
             "and use the operator under torch.no_grad()."
         )
-
-
-def check_damping(damping: Any) -> None:
-    if isinstance(damping, Tensor | Taylor):
-        if damping.ndim:
-            raise ValueError(f"damping must be a scalar; got shape {tuple(damping.shape)}")
-    elif not (isinstance(damping, int | float) and 0 <= damping < float("inf")):
-        raise ValueError(f"damping must be a finite number, at least 0; got {damping!r}")
 
 
 def _damped(product: Callable[..., Any], damping: Any, x: Any, arrays: list[Any]) -> MatrixFree:

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.curvature import check_damping
 from torch_ttcg._drivers.derivatives import vjp
-from torch_ttcg._drivers.trees import constant_term
+from torch_ttcg._drivers.trees import check_damping, constant_term
 from torch_ttcg._folding import broadcast
 from torch_ttcg._operators.base import Coefficient, Operator, is_vector
 from torch_ttcg._operators.convert import coefficients, order_of

@@ -9,10 +9,11 @@ from torch.utils import _pytree as pytree
 
 from torch_ttcg._operators.base import common_order
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._taylor.series import is_series
 
 
 def _flatten(tree: Any) -> tuple[list[Any], pytree.TreeSpec]:
-    return pytree.tree_flatten(tree, is_leaf=lambda value: isinstance(value, Taylor))
+    return pytree.tree_flatten(tree, is_leaf=is_series)
 
 
 def arrays_in(tree: Any) -> list[Any]:
@@ -84,6 +85,14 @@ def check_real(name: str, dtype: torch.dtype) -> None:
     if dtype not in (torch.float32, torch.float64):
         remedy = "Use torch.view_as_real." if dtype.is_complex else "Cast it with .to(dtype)."
         raise TypeError(f"{name} must be float32 or float64; got {dtype}. {remedy}")
+
+
+def check_damping(damping: Any) -> None:
+    if isinstance(damping, Tensor | Taylor):
+        if damping.ndim:
+            raise ValueError(f"damping must be a scalar; got shape {tuple(damping.shape)}")
+    elif not (isinstance(damping, int | float) and 0 <= damping < float("inf")):
+        raise ValueError(f"damping must be a finite number, at least 0; got {damping!r}")
 
 
 def check_scalar(name: str, value: Any) -> Any:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._engine.options import Options
+from torch_ttcg._ops.cuda import MALFORMED_PATTERN
 from torch_ttcg._status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Info, Status
 
 _CAUSES = {
@@ -56,10 +57,7 @@ def least_fatal(options: Options) -> Status:
 def announce(info: Info, orders: Tensor, options: Options, maxiter: int) -> None:
     """Raise or warn for the worst system. ``orders`` holds the order that each status is from."""
     if (info.status == Status.BAD_INDEX).any():
-        raise ValueError(
-            "malformed CSR index arrays: crow must rise from 0 to the number of stored entries, "
-            "and every index in col must be at least 0 and less than the number of columns"
-        )
+        raise ValueError(MALFORMED_PATTERN)
     worst = Status(int(info.status.max()))
     if options.check and worst >= least_fatal(options):
         raise ConvergenceError(_describe(worst, info, orders, options, maxiter), info)

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._ops.library import DTYPE_CODES
+from torch_ttcg._precision import HALF
 
 if TYPE_CHECKING:
     from torch_ttcg._operators.base import Coefficient
-
-HALF = (torch.float16, torch.bfloat16)
 
 
 def working_dtype(

@@ -15,12 +15,9 @@ from torch.utils import _pytree as pytree
 from torch_ttcg._operators.base import Coefficient, Operator, common_order
 from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._taylor.series import is_series
 
 _HOOKS = "hooks on saved tensors rule out vmap"
-
-
-def _is_series(value: Any) -> bool:
-    return isinstance(value, Taylor)
 
 
 class MatrixFree(Operator):
@@ -71,12 +68,12 @@ class MatrixFree(Operator):
 
     @property
     def _order(self) -> int | None:
-        leaves = pytree.tree_leaves(self.params, is_leaf=_is_series)
-        return common_order([leaf.order for leaf in leaves if _is_series(leaf)])
+        leaves = pytree.tree_leaves(self.params, is_leaf=is_series)
+        return common_order([leaf.order for leaf in leaves if is_series(leaf)])
 
     def _coefficients(self, order: int) -> list[Coefficient]:
-        leaves, structure = pytree.tree_flatten(self.params, is_leaf=_is_series)
-        tensors = [leaf.coeffs if _is_series(leaf) else leaf for leaf in leaves]
+        leaves, structure = pytree.tree_flatten(self.params, is_leaf=is_series)
+        tensors = [leaf.coeffs if is_series(leaf) else leaf for leaf in leaves]
         # Functions keep the other leaves, but no tensor: those come back as arguments.
         template = [type(leaf) if isinstance(leaf, Tensor | Taylor) else (leaf,) for leaf in leaves]
         tensors = [tensor for tensor in tensors if isinstance(tensor, Tensor)]

@@ -10,11 +10,9 @@ from torch import Tensor
 
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.library import DTYPE_CODES, define, native, plain
+from torch_ttcg._precision import HALF
 
-_COMPUTED_IN = {dtype: dtype for dtype in DTYPE_CODES} | {
-    torch.float16: torch.float32,
-    torch.bfloat16: torch.float32,
-}
+_COMPUTED_IN = {dtype: dtype for dtype in DTYPE_CODES} | dict.fromkeys(HALF, torch.float32)
 
 
 class _Kind(enum.IntEnum):

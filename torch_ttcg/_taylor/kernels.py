@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
 from torch_ttcg._ops import series as ops
+from torch_ttcg._precision import HALF
 
 
 @torch.compiler.allow_in_graph
@@ -53,7 +54,7 @@ class Analytic:
     slope: Callable[[Tensor, Tensor], Tensor]
 
     def __call__(self, x: Tensor) -> Tensor:
-        if x.dtype in (torch.float16, torch.bfloat16):
+        if x.dtype in HALF:
             return self(x.float()).to(x.dtype)
         return _Apply.call(x, self)
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torch_ttcg._precision import HALF
 from torch_ttcg._taylor import kernels
 from torch_ttcg._taylor.polynomial import per_order, resize
 
@@ -42,7 +43,7 @@ torch.export.register_dataclass(Pade, serialized_type_name="torch_ttcg.Pade")
 
 def approximate(coeffs: Tensor, m: int, n: int) -> tuple[Tensor, Tensor, Tensor]:
     """The numerator, the denominator and the excess, from at least m + n + 1 coefficients."""
-    if coeffs.dtype in (torch.float16, torch.bfloat16):
+    if coeffs.dtype in HALF:
         coeffs = coeffs.float()
     coeffs = coeffs[: m + n + 1]
     series = coeffs.movedim(0, -1)

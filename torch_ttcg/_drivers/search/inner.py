@@ -14,6 +14,8 @@ from torch_ttcg._status import Status
 
 Product = Callable[[Tensor], Tensor]
 
+BAD_PRECONDITIONER = "the preconditioner is not positive definite. Mend it, or pass None."
+
 
 class Solution(NamedTuple):
     x: Tensor  # on negative curvature, the last iterate before it
@@ -39,7 +41,7 @@ def inner_solve(
     outcome = strategy.run(systems, options, Snapshot(), checked(preconditioner), {})[0]
     status, iterations = outcome.report[:2, 0].tolist()
     if status == Status.BAD_PRECONDITIONER:
-        raise ValueError("the preconditioner is not positive definite. Mend it, or pass None.")
+        raise ValueError(BAD_PRECONDITIONER)
     return Solution(outcome.x.view(-1), Status(status), iterations)
 
 

@@ -6,7 +6,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.search.inner import Product, Solution, checked, inner_solve
+from torch_ttcg._drivers.search.inner import (
+    BAD_PRECONDITIONER,
+    Product,
+    Solution,
+    checked,
+    inner_solve,
+)
 from torch_ttcg._drivers.search.points import Point, RootPoint, SquaresPoint, dot, largest, norm
 from torch_ttcg._drivers.search.scaling import outliers, sensitivities
 from torch_ttcg._drivers.search.wolfe import Evaluate, strong_wolfe
@@ -119,7 +125,7 @@ class PolakRibiere(Method):
         gradient = point.gradient
         z = self._preconditioned(gradient)
         if dot(gradient, z) < 0:
-            raise ValueError("the preconditioner is not positive definite. Mend it, or pass None.")
+            raise ValueError(BAD_PRECONDITIONER)
         directions = [-z]
         if self._last is not None:
             old_gradient, old_z, old_direction = self._last

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, linalg
 
+from torch_ttcg._ops.library import DTYPE_CODES
 from torch_ttcg._precision import full_precision
 from torch_ttcg._taylor.linalg import determinant, exponential, qr, solve, spectral, triangular
 from torch_ttcg._taylor.linalg.function import refuse
@@ -17,8 +18,6 @@ from torch_ttcg._taylor.series import Taylor
 Operand = Taylor | Tensor
 
 return_types: Any = torch.return_types  # Its stubs lack the results of torch.linalg.
-
-_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 def _matrix_rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -40,7 +39,7 @@ def _matrix_rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[...
 
 def _matrix(name: str, A: Operand, square: bool = True) -> Taylor:
     """A checked matrix. A tensor becomes a series of order 0."""
-    if A.dtype not in _DTYPES:
+    if A.dtype not in DTYPE_CODES:
         raise TypeError(f"{name} needs single or double precision, real or complex; got {A.dtype}")
     if A.ndim < 2 or (square and A.shape[-2] != A.shape[-1]):
         expected = "(*batch, n, n)" if square else "(*batch, m, n)"

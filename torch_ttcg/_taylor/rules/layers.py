@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_ttcg._precision import HALF
 from torch_ttcg._taylor.registry import Rule, by_keyword, no_rule, rule
 from torch_ttcg._taylor.rules.activations import rule_with_inplace
 from torch_ttcg._taylor.rules.operands import Operand, fixed
@@ -15,7 +16,7 @@ from torch_ttcg._taylor.series import Taylor
 
 
 def _standardized(x: Operand, dims: Sequence[int], eps: float, center: bool = True) -> Operand:
-    if x.dtype in (torch.float16, torch.bfloat16):
+    if x.dtype in HALF:
         return _standardized(x.float(), dims, eps, center).to(x.dtype)
     if center:
         x = x - x.mean(dims, True)
