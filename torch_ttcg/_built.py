@@ -24,7 +24,7 @@ class Preconditioner:
         if isinstance(device, torch.dtype):
             raise TypeError("a preconditioner serves every dtype as it is: `to` takes a device")
         other, device = copy.copy(self), torch.device(device)
-        vars(other).update(pytree.tree_map_only(Tensor, lambda t: t.to(device), vars(self)))
+        vars(other).update(pytree.tree_map_only(Tensor, lambda t: t.to(device), vars(other)))
         other.shape = self.shape
         return other
 

@@ -16,6 +16,7 @@ from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._engine.precondition import lowrank as _lowrank
 from torch_ttcg._engine.precondition import multigrid as _multigrid
 from torch_ttcg._engine.precondition import nystrom as _nystrom
+from torch_ttcg._function import transformed
 from torch_ttcg._operators.base import Coefficient, Operator
 from torch_ttcg._operators.convert import listed_coefficients
 from torch_ttcg._operators.dense import DenseCoefficient
@@ -99,6 +100,7 @@ class Multigrid(Preconditioner):
     """One V-cycle of smoothed aggregation. Made by ``amg``."""
 
     _name = "amg"
+    _kept: _multigrid.Cycle | None = None  # left out of copies, which may be on another device
 
     def __init__(self, cycle: _multigrid.Cycle) -> None:
         self._built = cycle.tensors()
@@ -107,14 +109,25 @@ class Multigrid(Preconditioner):
     @property
     def sizes(self) -> list[int]:
         """The unknowns on each level, from the finest; in a batch, those of its first matrix."""
-        return _multigrid.Cycle(*self._built).sizes()
+        return self._cycle().sizes()
 
     def __call__(self, residual: Tensor) -> Tensor:
         """The cycle, applied to ``(*batch, n, k)``."""
         self._check_residual(residual)
-        cycle = _multigrid.Cycle(*self._built)
+        cycle = self._cycle()
         cycle.check_serves(residual.shape[-2], residual)
         return cycle(residual)
+
+    def _cycle(self) -> _multigrid.Cycle:
+        """A cycle remembers its levels, which must not outlive a transform or a trace."""
+        if transformed() or torch.compiler.is_compiling():
+            return _multigrid.Cycle(*self._built)
+        if self._kept is None:
+            self._kept = _multigrid.Cycle(*self._built)
+        return self._kept
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kept"}
 
 
 def _on_all_processes(build: _Builder) -> _Builder:

@@ -230,3 +230,11 @@ def test_without_the_extra(tmp_path, pytestconfig):
     torch.save(ttcg.precondition.amg(grid(150, 150)[0]), tmp_path / "built")
     command = [sys.executable, "-c", WITHOUT_THE_EXTRA, tmp_path / "built"]
     subprocess.run(command, check=True, cwd=pytestconfig.rootpath)
+
+
+def test_the_levels_are_unpacked_once_and_stay_behind_in_a_move():
+    M, b = ttcg.precondition.amg(torch.eye(4) + 0.1), torch.ones(4, 1)
+    first = M(b)
+    assert M._cycle() is M._cycle()
+    assert torch.equal(M(b), first)
+    assert M.to("meta")._cycle().values.is_meta
