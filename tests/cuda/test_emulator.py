@@ -12,7 +12,7 @@ import torch
 
 import torch_ttcg as ttcg
 from tests.cuda.emulator import emulating, load
-from tests.cuda.test_solve import banded
+from tests.cuda.helpers import banded
 from torch_ttcg._ops import cuda
 
 KERNELS = Path(__file__).parents[2] / "csrc" / "cuda"

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_ttcg as ttcg
-from tests.series.test_kernels import calls, convolved, operands
+from tests.series.recurrences import calls, convolved, operands
 from tests.systems import each_dtype
 from torch_ttcg._ops import series, series_qr
 

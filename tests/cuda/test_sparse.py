@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.cuda.test_solve import BAD_PATTERNS
+from tests.cuda.helpers import BAD_PATTERNS
 from tests.systems import each_dtype
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.sparse import csr_outer, csr_product

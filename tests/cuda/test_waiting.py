@@ -8,7 +8,7 @@ import torch
 import torch_ttcg as ttcg
 from tests.cuda.conftest import needs_gpu
 from tests.cuda.emulator import emulating
-from tests.cuda.test_solve import KINDS, banded
+from tests.cuda.helpers import KINDS, banded
 from tests.systems import METHODS, as_csr, as_matrix_free, laplacian, relative_error, spd
 from torch_ttcg._engine.precondition import prepare
 from torch_ttcg._ops import cuda

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from tests.linalg.helpers import assert_series, random
+from tests.systems import threads
 from torch_ttcg._ops import series_qr
 from torch_ttcg._taylor.linalg import qr
 
@@ -31,12 +32,8 @@ def compare(m, n):
 
 @pytest.mark.parametrize(("m", "n"), SHAPES)
 def test_kernel_on_two_threads(m, n):
-    threads = torch.get_num_threads()
-    torch.set_num_threads(2)
-    try:
+    with threads(2):
         compare(m, n)
-    finally:
-        torch.set_num_threads(threads)
 
 
 @pytest.mark.parametrize("isa", ["baseline", "avx2"])

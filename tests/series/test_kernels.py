@@ -7,6 +7,8 @@ import torch
 from torch import func
 
 from tests.series.helpers import assert_series, series
+from tests.series.recurrences import calls, convolved, operands
+from tests.systems import threads
 from torch_ttcg import Taylor
 from torch_ttcg._ops import series as ops
 from torch_ttcg._taylor import kernels
@@ -14,36 +16,10 @@ from torch_ttcg._taylor import kernels
 DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128]
 
 
-def convolved(a, b):
-    return torch.stack([(a[: k + 1] * b[: k + 1].flip(0)).sum(0) for k in range(len(a))])
-
-
-def calls(a, b):
-    return [
-        (ops.leading, (a,)),
-        (ops.product, (a, b)),
-        (ops.quotient, (a, b)),
-        (ops.chain, (a, b, b[0])),
-        (ops.chain, (a, None, b[0])),
-        (ops.power, (b, a[0], 0.5)),
-        (ops.sine, (a, b[0], b[1], -1.0)),
-        (ops.tangent, (a, b[0], b[1], -1.0)),
-    ]
-
-
-def operands(size, dtype):
-    a, b = torch.rand(2, 5, size, dtype=dtype)
-    a[:2, ::3] = 0
-    b[0] += 2
-    return a, b / 4
-
-
 @pytest.fixture
 def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
+    with threads(2):
+        yield
 
 
 @pytest.mark.usefixtures("two_threads")

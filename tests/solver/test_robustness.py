@@ -43,12 +43,20 @@ def run_alone(program):
 
 def test_ctrl_c_stops_a_solve_that_would_take_hours():
     stopped = run_alone("""
+        from torch_ttcg._ops.library import native
+        solve = native.solve
+
+        def interrupted(*arguments):  # timed from here, or the signal could land in the set-up
+            native.solve = solve
+            threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+            return solve(*arguments)
+
         torch.set_num_threads(2)
         A, n = chain(10**6, 0.0), 10**6
         hard = torch.rand(n, dtype=torch.float64)
         # Rows across threads; then a system per thread, where the caller's own ends at once.
         for b in (hard, torch.stack([0 * hard, hard], 1)):
-            threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+            native.solve = interrupted
             try:
                 ttcg.solve(A, b, method="sequential", preconditioner=None)
             except KeyboardInterrupt:

@@ -4,6 +4,7 @@ import functools
 
 import pytest
 import torch
+from torch import func
 
 import torch_ttcg as ttcg
 from tests.systems import KINDS, as_matrix_free, spd
@@ -14,6 +15,12 @@ each_field = pytest.mark.parametrize(
     "dtype", [torch.float64, torch.complex128], ids=["real", "complex"]
 )
 each_order = pytest.mark.parametrize("order", [0, 2], ids=["solve", "taylor_solve"])
+
+# The options of gradcheck and gradgradcheck that switch every mode on.
+EVERY_FIRST = dict.fromkeys(
+    ["check_forward_ad", "check_batched_grad", "check_batched_forward_grad"], True
+)
+EVERY_SECOND = dict.fromkeys(["check_fwd_over_rev", "check_batched_grad"], True)
 
 
 def eliminate(A, b):
@@ -86,3 +93,35 @@ def value_and_gradients(function, tensors):
 
 def tangents(tensors):
     return tuple(torch.randn_like(tensor) for tensor in tensors)
+
+
+ALL = (0, 1, 2)
+
+
+def scalar(solve):
+    return lambda *args: loss(solve(*args))
+
+
+def stacked(x):
+    return torch.stack([x, 2 * x])
+
+
+TRANSFORMS = {
+    "grad": lambda f, xs: func.grad(scalar(f), ALL)(*xs),
+    "vjp": lambda f, xs: func.vjp(f, *xs)[1](f(*xs).sin()),
+    "jvp": lambda f, xs: func.jvp(f, xs, tuple(x.sin() for x in xs)),
+    "vmap": lambda f, xs: func.vmap(f)(*map(stacked, xs)),
+    "vmap_of_grad": lambda f, xs: func.vmap(func.grad(scalar(f), ALL))(*map(stacked, xs)),
+    "grad_of_vmap": lambda f, xs: func.grad(scalar(func.vmap(f)), ALL)(*map(stacked, xs)),
+    "jvp_of_vmap": lambda f, xs: func.jvp(
+        func.vmap(f), tuple(map(stacked, xs)), tuple(stacked(x).sin() for x in xs)
+    ),
+}
+REAL_TRANSFORMS = {
+    "jacrev": lambda f, xs: func.jacrev(f, ALL)(*xs),
+    "jacfwd": lambda f, xs: func.jacfwd(f, ALL)(*xs),
+    "hessian": lambda f, xs: func.hessian(scalar(f), ALL)(*xs),
+    "jacrev_of_jacrev": lambda f, xs: func.jacrev(func.jacrev(f), ALL)(*xs),
+    "jacrev_of_jacfwd": lambda f, xs: func.jacrev(func.jacfwd(f), ALL)(*xs),
+    "jacfwd_of_jacfwd": lambda f, xs: func.jacfwd(func.jacfwd(f), ALL)(*xs),
+}

@@ -12,6 +12,9 @@ from torch.utils import _pytree as pytree
 import torch_ttcg as ttcg
 from tests.systems import KINDS, OWN_KINDS, as_csr, as_matrix_free, each_own_kind, spd
 from tests.transforms.helpers import (
+    ALL,
+    REAL_TRANSFORMS,
+    TRANSFORMS,
     assert_close,
     each_field,
     each_order,
@@ -23,41 +26,12 @@ from tests.transforms.helpers import (
     loss,
     ours,
     reference,
+    scalar,
+    stacked,
     tangents,
     value_and_gradients,
 )
 from torch_ttcg import _replay
-
-ALL = (0, 1, 2)
-
-
-def scalar(solve):
-    return lambda *args: loss(solve(*args))
-
-
-def stacked(x):
-    return torch.stack([x, 2 * x])
-
-
-TRANSFORMS = {
-    "grad": lambda f, xs: func.grad(scalar(f), ALL)(*xs),
-    "vjp": lambda f, xs: func.vjp(f, *xs)[1](f(*xs).sin()),
-    "jvp": lambda f, xs: func.jvp(f, xs, tuple(x.sin() for x in xs)),
-    "vmap": lambda f, xs: func.vmap(f)(*map(stacked, xs)),
-    "vmap_of_grad": lambda f, xs: func.vmap(func.grad(scalar(f), ALL))(*map(stacked, xs)),
-    "grad_of_vmap": lambda f, xs: func.grad(scalar(func.vmap(f)), ALL)(*map(stacked, xs)),
-    "jvp_of_vmap": lambda f, xs: func.jvp(
-        func.vmap(f), tuple(map(stacked, xs)), tuple(stacked(x).sin() for x in xs)
-    ),
-}
-REAL_TRANSFORMS = {
-    "jacrev": lambda f, xs: func.jacrev(f, ALL)(*xs),
-    "jacfwd": lambda f, xs: func.jacfwd(f, ALL)(*xs),
-    "hessian": lambda f, xs: func.hessian(scalar(f), ALL)(*xs),
-    "jacrev_of_jacrev": lambda f, xs: func.jacrev(func.jacrev(f), ALL)(*xs),
-    "jacrev_of_jacfwd": lambda f, xs: func.jacrev(func.jacfwd(f), ALL)(*xs),
-    "jacfwd_of_jacfwd": lambda f, xs: func.jacfwd(func.jacfwd(f), ALL)(*xs),
-}
 
 
 @each_own_kind

@@ -9,6 +9,8 @@ from torch.autograd import gradcheck, gradgradcheck
 import torch_ttcg as ttcg
 from tests.systems import each_method, each_own_kind, laplacian
 from tests.transforms.helpers import (
+    EVERY_FIRST,
+    EVERY_SECOND,
     assert_close,
     each_field,
     each_order,
@@ -20,11 +22,6 @@ from tests.transforms.helpers import (
     ours,
     reference,
 )
-
-EVERY_FIRST = dict.fromkeys(
-    ["check_forward_ad", "check_batched_grad", "check_batched_forward_grad"], True
-)
-EVERY_SECOND = dict.fromkeys(["check_fwd_over_rev", "check_batched_grad"], True)
 
 
 @each_method

@@ -10,6 +10,10 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import torch_ttcg as ttcg
 from tests.systems import KINDS, as_matrix_free, laplacian, spd
 from tests.transforms.helpers import (
+    EVERY_FIRST,
+    EVERY_SECOND,
+    REAL_TRANSFORMS,
+    TRANSFORMS,
     assert_close,
     each_field,
     each_order,
@@ -23,8 +27,6 @@ from tests.transforms.helpers import (
     tangents,
     value_and_gradients,
 )
-from tests.transforms.test_func import REAL_TRANSFORMS, TRANSFORMS
-from tests.transforms.test_gradcheck import EVERY_FIRST, EVERY_SECOND
 from torch_ttcg._engine.options import Options
 
 pytestmark = pytest.mark.usefixtures("fresh_compiler")

@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 import torch_ttcg as ttcg
 from tests.systems import as_csr, as_matrix_free
 from tests.transforms.helpers import (
+    EVERY_FIRST,
+    EVERY_SECOND,
     assert_close,
     each_field,
     leaves,
     value_and_gradients,
 )
-from tests.transforms.test_gradcheck import EVERY_FIRST, EVERY_SECOND
 
 each_operator = pytest.mark.parametrize("kind", [as_csr, as_matrix_free])
 
