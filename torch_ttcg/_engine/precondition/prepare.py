@@ -45,10 +45,6 @@ def build(name: str, systems: Systems, diagonal: Tensor | None) -> Inverse:
     """For the systems' A0. ``diagonal`` is a MatrixFree's."""
     first, b = systems.terms[0], systems.b
     assert first is not None
-    if isinstance(first, External) and first.communicator:
-        raise ValueError(
-            f'preconditioner="{name}" needs all of A: with RowSharded, use "jacobi" or a function'
-        )
     if name == "amg":
         return multigrid.set_up(first)
     if isinstance(first, Stored) and first.col is None:
