@@ -144,3 +144,9 @@ def test_bad_arguments():
         ttcg.logdet(A, preconditioner="amg")
     with pytest.raises(TypeError, match="float32"):
         ttcg.logdet(A.long())
+
+
+def test_options_that_change_nothing_are_taken():
+    A = torch.diag(torch.tensor([2.0, 3.0]))
+    value = ttcg.logdet(A, preconditioner="jacobi", method="auto", x0=None, atol=0.0)
+    torch.testing.assert_close(value, torch.logdet(A))

@@ -42,6 +42,14 @@ _NOT_FROM_SOLVE = {
     "atol": "the probes are random, so only rtol has a meaning",
     "callback": "to stop or steer the probes' solves would bias the estimate",
 }
+# Options that ask for what happens anyway, so that one dict can serve `solve` too.
+_AS_IT_IS = {
+    ("method", "auto"),
+    ("method", "sequential"),
+    ("x0", None),
+    ("atol", 0),
+    ("callback", None),
+}
 
 Built = precondition.Jacobi | precondition.LowRank
 
@@ -114,7 +122,9 @@ def logdet_ex(
 
 
 def _refuse(keywords: dict[str, Any]) -> None:
-    for name in keywords:
+    for name, value in keywords.items():
+        if isinstance(value, str | int | float | None) and (name, value) in _AS_IT_IS:
+            continue
         if name in _NOT_FROM_SOLVE:
             raise TypeError(f"logdet takes no {name}, unlike solve: {_NOT_FROM_SOLVE[name]}")
         raise TypeError(
