@@ -55,7 +55,7 @@ def test_info(capsys):
         codecs.BOM_UTF8 + SYMMETRIC.encode(),
         SYMMETRIC.encode("utf-16"),
         SYMMETRIC.replace("% S", "% caf\xe9").encode("latin-1"),
-        gzip.compress(SYMMETRIC.encode()),
+        gzip.compress(SYMMETRIC.encode(), mtime=0),
         "%%MatrixMarket matrix coordinate real general\n2 2 4\n1 1 4\n2 1 1\n1 2 1\n2 2 3\n",
         "%%MatrixMarket matrix array real general\n2 2\n4\n1\n1\n3\n",
         "%%MatrixMarket matrix array integer symmetric\n2 2\n4\n1\n3\n",
@@ -105,10 +105,10 @@ def test_saving_a_series(run, name, load):
         (SYMMETRIC.replace("matrix coord", "vector coord"), "one column"),
         ("%%MatrixMarket matrix array real general\n2 2\n4 1\n1 3\n", "column by column"),
         ("%%MatrixMarket matrix array real general\n2 1\n4\n1\n", "square"),
-        (gzip.compress(tarfile.TarInfo("A.mtx").tobuf()), "unpack"),
+        (gzip.compress(tarfile.TarInfo("A.mtx").tobuf(), mtime=0), "unpack"),
         (SYMMETRIC.replace("1 1 4", "1 1 -4"), "positive definite"),
         (SYMMETRIC.replace("2 2 3\n1", "3 3 3\n1"), "b must have 3 rows"),
-        (gzip.compress(SYMMETRIC.encode())[:-9], "ended"),
+        (gzip.compress(SYMMETRIC.encode(), mtime=0)[:-9], "ended"),
     ],
 )
 def test_a_bad_file_is_named_in_one_line(run, matrix, cause):

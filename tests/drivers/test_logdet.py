@@ -125,7 +125,7 @@ def test_failures(preconditioner):
 def test_other_keywords_are_refused_with_a_reason(estimate):
     for name in ("method", "x0", "atol", "callback"):
         with pytest.raises(TypeError, match=f"no {name}, unlike solve: "):
-            estimate(torch.eye(2), **{name: None})
+            estimate(torch.eye(2), **{name: 1})
     with pytest.raises(TypeError, match="unknown option 'rtoll'; logdet takes"):
         estimate(torch.eye(2), rtoll=0.1)
 
