@@ -45,6 +45,7 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours():
     stopped = run_alone("""
         from torch_ttcg._ops.library import native
         solve = native.solve
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 
         def interrupted(*arguments):  # timed from here, or the signal could land in the set-up
             native.solve = solve
