@@ -2,7 +2,8 @@
 
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import CodeType, FrameType
 from typing import Any
 
 import torch
@@ -46,12 +47,22 @@ def refuse_reverse_mode(leaf: Tensor) -> None:
         )
 
 
+def _frames() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        yield frame
+
+
 def arguments_of(function: Callable[..., Any]) -> dict[str, Any]:
     """The variables of the innermost running call of a Python function, if there is one."""
-    frame, code = inspect.currentframe(), function.__code__
-    while frame is not None and frame.f_code is not code:
-        frame = frame.f_back
-    return {} if frame is None else frame.f_locals
+    code = getattr(function, "__code__", None)
+    return next((frame.f_locals for frame in _frames() if frame.f_code is code), {})
+
+
+def _is_forward_of(kind: type[Any], code: CodeType) -> bool:
+    """Whether ``code`` is the ``forward`` of this class or of a subclass."""
+    own = getattr(inspect.unwrap(kind.forward), "__code__", None)
+    return own is code or any(_is_forward_of(sub, code) for sub in kind.__subclasses__())
 
 
 def refuse_autograd_function(series_type: type[Any]) -> None:
@@ -61,12 +72,18 @@ def refuse_autograd_function(series_type: type[Any]) -> None:
     """
     if torch.is_inference_mode_enabled():
         return
-    args = arguments_of(torch.autograd.Function.apply).get("args", ())
-    if any(isinstance(x, series_type) for x in args) and any(
-        isinstance(x, (series_type, Tensor)) and x.requires_grad for x in args
-    ):
-        raise NotImplementedError(
-            "a custom autograd.Function has no rule for a Taylor, and would drop its gradient. "
-            "Give checkpoint use_reentrant=False, call the Function's formula directly, or apply "
-            "the Function to X.coeffs."
-        )
+    for frame in _frames():
+        if frame.f_code.co_name != "forward":
+            continue
+        names, rest, _, values = inspect.getargvalues(frame)
+        args = [*map(values.get, names), *(values.get(rest, ()) if rest else ())]
+        if (
+            any(isinstance(x, series_type) for x in args)
+            and any(isinstance(x, (series_type, Tensor)) and x.requires_grad for x in args)
+            and _is_forward_of(torch.autograd.Function, frame.f_code)
+        ):
+            raise NotImplementedError(
+                "a custom autograd.Function has no rule for a Taylor, and would drop its gradient. "
+                "Give checkpoint use_reentrant=False, call the Function's formula directly, or "
+                "apply the Function to X.coeffs."
+            )
