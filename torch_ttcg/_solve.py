@@ -19,7 +19,7 @@ from torch_ttcg._folding import broadcast
 from torch_ttcg._function import transformed
 from torch_ttcg._operators.base import common_order
 from torch_ttcg._operators.convert import listed_coefficients, order_of, own_coefficients
-from torch_ttcg._operators.function import FunctionCoefficient
+from torch_ttcg._operators.function import FunctionCoefficient, refuse_matvec_captures
 from torch_ttcg._operators.matrix_free import check_result
 from torch_ttcg._precision import full_precision
 from torch_ttcg._status import Info, make_info
@@ -201,9 +201,7 @@ def _solve_with_python(A: Any, b: Tensor, x0: Any, snapshot: Snapshot, settings:
         )
     if not b.is_meta and (transformed() or torch.is_grad_enabled()):
         with full_precision(b.device):
-            for matrix in A:
-                if isinstance(matrix, FunctionCoefficient):
-                    matrix.refuse_captures(b, "matvec")
+            refuse_matvec_captures(A, b)
             if isinstance(settings.preconditioner, FunctionCoefficient) and transformed():
                 settings.preconditioner.refuse_captures(b, "preconditioner", derivatives=False)
     return solve_series(A, b, x0, snapshot, settings)

@@ -200,12 +200,11 @@ def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> L
         rank = min(check_count("rank", rank), matrix.shape[-1])
     like = empty_like_matrix(matrix, like)
     with full_precision(like.device):
+        diagonal = matrix.diagonal()
         if isinstance(matrix, DenseCoefficient):
-            diagonal: Tensor | None = matrix.values.diagonal(dim1=-2, dim2=-1)
             approximation = _nystrom.from_rows(matrix.values, rank)
             assert approximation is not None
         else:
-            diagonal = matrix.diagonal()
             approximation = _nystrom.from_products(
                 lambda x: matrix.apply(x).detach(),
                 like.new_empty((*matrix.shape[:-1], 1)),

@@ -22,13 +22,13 @@ from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._drivers.quadrature import log_quadrature
 from torch_ttcg._engine import solve as engine
 from torch_ttcg._engine.checks import check_options
-from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._engine.options import Options, Snapshot, default_maxiter
 from torch_ttcg._function import Function, VmapInfo, save, tangent_rule, transformed
 from torch_ttcg._operators.base import Coefficient, Operator, convolve
 from torch_ttcg._operators.convert import coefficients, order_of
 from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._operators.dtypes import empty_like_matrix
-from torch_ttcg._operators.function import FunctionCoefficient
+from torch_ttcg._operators.function import refuse_matvec_captures
 from torch_ttcg._ops.library import DTYPE_CODES
 from torch_ttcg._precision import full_precision
 from torch_ttcg._status import Info, make_info
@@ -161,9 +161,7 @@ def _estimate(
 
     with full_precision(like.device):
         if transformed() or torch.is_grad_enabled():
-            for matrix in (first, *higher):
-                if isinstance(matrix, FunctionCoefficient):
-                    matrix.refuse_captures(like, "matvec")
+            refuse_matvec_captures((first, *higher), like)
         samples, z, w, x, report, residual, choice = _Samples.call(job, *first.tensors)
         if order is not None:
             samples = Taylor([samples, *_higher_samples(job, [first, *higher], z, w, x)])
@@ -210,7 +208,7 @@ class _Job:
         steps = self.options.maxiter
         if steps is None:
             systems = max(1, math.prod(matrix.shape[:-2]) * self.probes)
-            steps = min(max(1000, 50 * matrix.shape[-1]), max(256, _TRACE_ENTRIES // systems))
+            steps = min(default_maxiter(matrix.shape[-1]), max(256, _TRACE_ENTRIES // systems))
         options = self.options._replace(maxiter=steps)
         result = engine.solve(
             [matrix.term()], z[None], None, self.snapshot, options, None, None, steps

@@ -24,6 +24,10 @@ class Options(NamedTuple):
     series: bool = False
 
 
+def default_maxiter(n: int) -> int:
+    return max(1000, 50 * n)
+
+
 class Snapshot(NamedTuple):
     """What a preconditioner is made from, if not from a stored A0."""
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._engine import checks, failures, strategy
-from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._engine.options import Options, Snapshot, default_maxiter
 from torch_ttcg._folding import Folding
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.hooks import Apply, Communicator
@@ -58,7 +58,7 @@ def solve(
         options.order,
         (1e-5 if single else 1e-10) if options.rtol is None else options.rtol,
         options.atol,
-        max(1000, 50 * n) if options.maxiter is None else min(options.maxiter, 2**62),
+        default_maxiter(n) if options.maxiter is None else min(options.maxiter, 2**62),
         observer and _unfolding(observer, folding),
         trace_length,
     )

@@ -126,3 +126,9 @@ class FunctionCoefficient(Coefficient):
             return function(*(next(remaining) if wanted else tensor for wanted, tensor in pairs))
 
         return restricted, [tensor for wanted, tensor in pairs if wanted]
+
+
+def refuse_matvec_captures(A: Sequence[Coefficient | None], like: Tensor) -> None:
+    for matrix in A:
+        if isinstance(matrix, FunctionCoefficient):
+            matrix.refuse_captures(like, "matvec")
