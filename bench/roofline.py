@@ -14,7 +14,7 @@ import torch
 
 import torch_ttcg as ttcg
 from bench import harness, workloads
-from torch_ttcg._engine.precondition.multigrid import Cycle
+from torch_ttcg._preconditioners.multigrid.levels import Levels
 
 # Vectors read or written by an iteration: direction 4, product 2, curvature 2, step 7.
 VECTOR_PASSES = 15
@@ -61,7 +61,7 @@ def dense_kernels(small: bool) -> Iterator[Kernel]:
 
 def cycle_bytes(M: ttcg.precondition.Multigrid, finest: int) -> tuple[int, int]:
     """What a cycle moves and keeps. It reads each level's A four times, and the transfers once."""
-    rows, _, entries = Cycle(*M._built).shapes.reshape(-1, 3, 3).unbind(-1)
+    rows, _, entries = Levels(*M._built[2:]).shapes.reshape(-1, 3, 3).unbind(-1)
     matrices, transfers = finest + 8 * entries[1:, 0].sum(), 8 * entries[:, 1:].sum()
     vector = 4 * rows[:, 0].sum()
     moved = 4 * matrices + transfers + CYCLE_PASSES * vector

@@ -19,6 +19,7 @@ from torch_ttcg._drivers import (
 from torch_ttcg._operators.csr import CSR
 from torch_ttcg._operators.matrix_free import MatrixFree
 from torch_ttcg._solve import solve, solve_ex, taylor_solve, taylor_solve_ex
+from torch_ttcg._solver import Solver
 from torch_ttcg._status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Info, Status
 from torch_ttcg._taylor import (
     Pade,
@@ -42,6 +43,7 @@ __all__ = [
     "MatrixFree",
     "Pade",
     "Result",
+    "Solver",
     "State",
     "Status",
     "Taylor",

@@ -8,7 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
+from torch_ttcg._ops.library import METHODS
+from torch_ttcg._options import Options
 from torch_ttcg._taylor import Taylor
+
+_STEERABLE = [name for name, method in METHODS.items() if method["steerable"]]
 
 
 class Action(enum.Enum):
@@ -61,11 +65,10 @@ class Watch:
         callback: Callable[[State], Any],
         coefficients: Sequence[Coefficient | None],
         b: Tensor,
-        vector: bool,
-        steerable: bool,
+        options: Options,
     ) -> None:
-        self.coefficients, self.b, self.vector = coefficients, b, vector
-        self._callback, self._steerable, self._iterations = callback, steerable, 0
+        self.coefficients, self.b, self.vector = coefficients, b, options.vector
+        self._callback, self._method, self._iterations = callback, options.method, 0
 
     def series(self, coeffs: Tensor) -> Taylor:
         return Taylor(coeffs[..., 0] if self.vector else coeffs)
@@ -73,8 +76,9 @@ class Watch:
     def __call__(self, order: int, x: Tensor, orthogonality: Tensor) -> int:
         self._iterations += 1
         action = as_action(self._callback(State(self, x, order, self._iterations, orthogonality)))
-        if action not in (Action.CONTINUE, Action.STOP) and not self._steerable:
-            raise ValueError(f'a callback can ask for {action} only with method="ttcg"')
+        if action not in (Action.CONTINUE, Action.STOP) and self._method not in _STEERABLE:
+            names = " or ".join(f'"{name}"' for name in _STEERABLE)
+            raise ValueError(f"a callback can ask for {action} only with method={names}")
         return action.value
 
 

@@ -1,7 +1,4 @@
-"""The base of our autograd Functions: right under every nesting of transforms, and cheap.
-
-The private interfaces of torch that it leans on are pinned by tests/test_function.py.
-"""
+"""The base of our autograd Functions: right under every nesting of transforms, and cheap."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,45 +6,25 @@ from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
-from torch.utils import _pytree as pytree
 
 from torch_ttcg._ops.library import define
+from torch_ttcg._torch import pytree
+from torch_ttcg._torch.dispatch import RULE_KEYS, below_autograd
+from torch_ttcg._torch.transforms import (
+    add_legacy_axis,
+    is_legacy_batched,
+    remove_legacy_axis,
+    set_forward_mode,
+    transformed,
+)
 
 _LEGACY_VMAP_LEVELS = 64
-
-is_legacy_batched = torch._C._functorch.is_legacy_batchedtensor
-transforms_active = torch._C._are_functorch_transforms_active
-beneath_transforms = temporarily_clear_interpreter_stack
-
-# A context in which an op runs its kernel, and not the rule that `differentiate_op` gave it.
-below_autograd = torch._C._AutoDispatchBelowAutograd
-
-# Where the dispatcher hands over to autograd, to torch.func and to the older vmap.
-RULE_KEYS = ("Autograd", "FuncTorchDynamicLayerFrontMode", "Batched")
 _RULES = torch.library.Library("torch_ttcg", "FRAGMENT")
 
 
 class VmapInfo(NamedTuple):
     batch_size: int
-
-
-def transformed() -> bool:
-    """Whether a ``torch.func`` transform or a ``forward_ad`` level is active."""
-    return transforms_active() or forward_ad._current_level >= 0
-
-
-def unwrap_indices(indices: Tensor) -> Tensor:
-    """Without the wrappers of ``grad`` and ``jvp``, which are void beneath their own levels."""
-    while not torch.compiler.is_compiling() and torch._C._functorch.is_gradtrackingtensor(indices):
-        indices = torch._C._functorch.get_unwrapped(indices)
-    return indices
-
-
-def with_autograd() -> Any:
-    """A context that undoes ``below_autograd``."""
-    return torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.AutogradFunctionality, False)
 
 
 def differentiate_op(op: Any, rule: Callable[..., Any]) -> None:
@@ -112,7 +89,7 @@ def outside_legacy_vmap(
     if not is_legacy_batched(x):
         return function(x, *others)
     level, size = _innermost_legacy_level((x, *others))
-    stacks = [torch._remove_batch_dim(tensor, level, size, 0) for tensor in (x, *others)]
+    stacks = [remove_legacy_axis(tensor, level, size, 0) for tensor in (x, *others)]
     results = [outside_legacy_vmap(function, *(s[i] for s in stacks)) for i in range(size)]
     return [_legacy_wrap(torch.stack(parts), 0, level) for parts in zip(*results, strict=True)]
 
@@ -134,7 +111,7 @@ def _legacy_unwrap(value: Any, level: int) -> Tensor | None:
     if not (isinstance(value, Tensor) and is_legacy_batched(value)):
         return None
     # A tensor that is not mapped at this level is expanded to the size given: zero.
-    unwrapped = torch._remove_batch_dim(value, level, 0, 0)
+    unwrapped = remove_legacy_axis(value, level, 0, 0)
     return unwrapped if unwrapped.shape[0] else None
 
 
@@ -142,7 +119,7 @@ def _legacy_wrap(output: Tensor, dim: int | None, level: int) -> Tensor:
     if dim is None:
         return output
     # Views of such a tensor need its mapped axis to come first in memory too.
-    return torch._add_batch_dim(output.movedim(dim, 0).contiguous(), 0, level)
+    return add_legacy_axis(output.movedim(dim, 0).contiguous(), 0, level)
 
 
 def _sealed(outputs: Any, args: Sequence[Any]) -> Any:
@@ -197,7 +174,7 @@ def tangent_rule(rule: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(rule)
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        with forward_ad._set_fwd_grad_enabled(True):
+        with set_forward_mode(True):
             saved = [None if tensor is None else _primal(tensor) for tensor in ctx.saved_tensors]
             return rule(ctx, saved, *tangents)
 

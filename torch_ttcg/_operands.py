@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ttcg._checks import check_square
+from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._folding import broadcast, padded
-from torch_ttcg._operators.base import Coefficient, is_vector
+from torch_ttcg._operators.base import Coefficient, common_order, is_vector
+from torch_ttcg._operators.convert import listed_coefficients, order_of, own_coefficients
 from torch_ttcg._operators.dtypes import widened, working_dtype
+from torch_ttcg._options import check_order
 from torch_ttcg._precision import HALF
 from torch_ttcg._taylor import Taylor
 
@@ -17,11 +19,13 @@ class Operands(NamedTuple):
     A: list[Coefficient | None]
     b: Tensor  # (terms, *batch, n, k), with the result's batch shape
     x0: Tensor | None  # the same
+    shape: tuple[int, ...]  # of A, with its coefficients' batch shapes broadcast
+    order: int | None  # None unless the result is a series
     vector: bool  # whether the user's b has no axis of columns
     result_dtype: torch.dtype | None  # if the result is cast back to half precision
 
 
-def rhs_series(b: Any, order: int, listed: bool) -> Tensor:
+def _rhs_series(b: Any, order: int, listed: bool) -> Tensor:
     """b's coefficients up to ``order``, with the order axis first."""
     if isinstance(b, Tensor):
         if b.layout != torch.strided:
@@ -35,13 +39,21 @@ def rhs_series(b: Any, order: int, listed: bool) -> Tensor:
     if not all(entry is None or isinstance(entry, Tensor) for entry in b):
         raise TypeError("a list of coefficients of b must hold tensors, or None for zero")
     try:
-        return rhs_series(Taylor(b), order, False)
+        return _rhs_series(Taylor(b), order, False)
     except (TypeError, ValueError) as error:
         raise type(error)(f"in b: {error}") from None
 
 
-def prepare(A: list[Coefficient | None], b: Tensor, x0: Any, order: int) -> Operands:
-    shape = _matrix_shape(A)
+def prepare(operator: Any, rhs: Any, x0: Any, given_order: tuple[Any, ...]) -> Operands:
+    """Without an order given, it is that of the series in A and b, and lists are not taken."""
+    series_order: int | None
+    if given_order:
+        series_order = check_count("order", given_order[0])
+    else:
+        series_order = common_order((order_of(operator), order_of(rhs)))
+    check_order(order := series_order or 0)
+    A: Any = (listed_coefficients if given_order else own_coefficients)(operator, order)
+    b, shape = _rhs_series(rhs, order, bool(given_order)), _matrix_shape(A)
     given = b.shape[1:]
     vector = is_vector(shape, given)
     if not given or given[-1 if vector else -2] != shape[-1]:
@@ -65,7 +77,7 @@ def prepare(A: list[Coefficient | None], b: Tensor, x0: Any, order: int) -> Oper
         A, b = [matrix and widened(matrix, dtype) for matrix in A], b.to(dtype)
     if x0 is not None:
         x0 = _guess(x0, b, vector, order)
-    return Operands(A, b, x0, vector, result_dtype)
+    return Operands(A, b, x0, shape, series_order, vector, result_dtype)
 
 
 def _matrix_shape(A: list[Coefficient | None]) -> tuple[int, ...]:

@@ -1,79 +1,20 @@
-"""Switches autocast and TF32 off while a solve runs: few digits would spoil even the true residual.
-
-torch has two sets of TF32 switches, for the whole process, and raises on reading the older set if
-the two disagree. So both are changed, and both put back.
-"""
+"""Switches autocast and TF32 off in a solve, where few digits would spoil the true residual."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 
+from torch_ttcg._torch.tf32 import without_tf32
+
 HALF = (torch.float16, torch.bfloat16)
-
-_CUDA = (("cuda", "matmul"), ("cuda", "conv"), ("cuda", "rnn"))
-_CPU = ("mkldnn", "matmul")  # which torch.set_float32_matmul_precision changes too
-
-_get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
-
-
-def _older(read: Callable[[], Any]) -> Any:
-    """None if the user has set the newer switch instead."""
-    try:
-        return read()
-    except RuntimeError:
-        return None
-
-
-def _restore(switch: tuple[str, str], precision: str) -> None:
-    """Only the outcome can be read, so a switch follows its parent again if that gives the same."""
-    for setting in ("none", precision):
-        if _get(*switch) != precision:
-            _set(*switch, setting)
-
-
-def _switch_off(undo: contextlib.ExitStack) -> None:
-    for switch in (*_CUDA, _CPU):
-        undo.callback(_restore, switch, _get(*switch))
-    if _older(torch._C._get_cublas_allow_tf32):
-        level = _older(torch.get_float32_matmul_precision) or "high"
-        undo.callback(torch.set_float32_matmul_precision, level)
-        torch.set_float32_matmul_precision("highest")
-    if _older(torch._C._get_cudnn_allow_tf32):
-        undo.callback(torch._C._set_cudnn_allow_tf32, True)
-        torch._C._set_cudnn_allow_tf32(False)
-    for switch in _CUDA:
-        if _get(*switch) == "tf32":
-            _set(*switch, "ieee")
-
-
-_lock, _undo, _solves = threading.Lock(), contextlib.ExitStack(), 0
-
-
-@contextlib.contextmanager
-def _without_tf32() -> Iterator[None]:
-    """The first thread to enter switches it off, and the last to leave puts it back."""
-    global _solves
-    with _lock:
-        if not _solves:
-            _switch_off(_undo)
-        _solves += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _solves -= 1
-            if not _solves:
-                _undo.close()
 
 
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Switch autocast and TF32 off, so that products inside a solve keep the solver's precision."""
     if device.type == "cuda" and not torch.compiler.is_compiling():
-        with _without_tf32(), _without_autocast(device):
+        with without_tf32(), _without_autocast(device):
             yield
     else:
         with _without_autocast(device):

@@ -12,23 +12,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, get_proxy_mode
 
-from torch_ttcg._function import below_autograd, differentiate_op, with_autograd
+from torch_ttcg._function import differentiate_op
 from torch_ttcg._ops.library import define
+from torch_ttcg._torch.dispatch import below_autograd, unrecorded, with_autograd
 
 _FUNCTIONS: dict[int, Callable[..., Any]] = {}
 _NUMBERS = itertools.count()
 
 
-def is_recording() -> bool:
-    return get_proxy_mode() is not None
-
-
 def record(function: Callable[..., Any], tensors: Sequence[Tensor | None]) -> Any:
     """``function(*tensors)``, which returns four tensors, as one node of the graph."""
     number = next(_NUMBERS)
-    with disable_proxy_modes_tracing():
+    with unrecorded():
         ticket = torch.tensor(number, device="cpu")
     _FUNCTIONS[number] = function
     weakref.finalize(ticket, _FUNCTIONS.pop, number)
@@ -37,7 +33,7 @@ def record(function: Callable[..., Any], tensors: Sequence[Tensor | None]) -> An
 
 
 def _call(ticket: Tensor, tensors: list[Tensor | None]) -> Any:
-    with disable_proxy_modes_tracing():
+    with unrecorded():
         function = _FUNCTIONS.get(int(ticket))
     if function is None:
         raise RuntimeError(

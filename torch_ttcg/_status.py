@@ -1,14 +1,20 @@
 """How a solve ended: statuses, the ``info`` of the ``_ex`` forms, and what is raised."""
 
+import array
 import dataclasses
 import enum
+import string
 from typing import Any
 
 import torch
 from torch import Tensor
 
-METHODS = ("sequential", "recycle", "ttcg")
-PRECONDITIONERS = (None, "jacobi", "amg", "lowrank", "callable")
+# Format version 1 had a position in one of these where `Info` now has a name.
+_VERSION_1_NAMES = (
+    ("sequential", "recycle", "ttcg"),
+    ("none", "jacobi", "amg", "lowrank", "callable"),
+)
+_DIGITS = string.digits + string.ascii_lowercase
 
 
 class Code(enum.IntEnum):
@@ -47,8 +53,7 @@ class Info:
     iterations: Tensor
     products: Tensor
     residual: Tensor
-    # Indices into METHODS and PRECONDITIONERS. A tensor, as compiled code chooses them as it runs.
-    _choice: Tensor
+    _choice: Tensor  # see encode_choice
 
     @property
     def converged(self) -> Tensor:
@@ -56,11 +61,19 @@ class Info:
 
     @property
     def method(self) -> str:
-        return METHODS[int(self._choice.reshape(-1)[0])]
+        return self._name(0)
 
     @property
     def preconditioner(self) -> str | None:
-        return PRECONDITIONERS[int(self._choice.reshape(-1)[1])]
+        return None if self._name(1) == "none" else self._name(1)
+
+    def _name(self, place: int) -> str:
+        code, name = int(self._choice.reshape(-1)[place]), ""
+        if code < len(_VERSION_1_NAMES[place]):
+            return _VERSION_1_NAMES[place][code]
+        while code:
+            code, name = code // 36, _DIGITS[code % 36] + name
+        return name
 
     def _shown(self) -> list[str]:
         counts = ["iterations", "products"]
@@ -72,6 +85,12 @@ class Info:
 
 
 torch.export.register_dataclass(Info, serialized_type_name="torch_ttcg.Info")
+
+
+def encode_choice(method: str, preconditioner: str) -> Tensor:
+    """Two names of up to 12 letters as numbers in base 36, since an op returns only tensors."""
+    codes = array.array("q", (int(method, 36), int(preconditioner, 36)))
+    return torch.frombuffer(codes, dtype=torch.int64)
 
 
 def make_info(report: Tensor, residual: Tensor, choice: Tensor, vector: bool, series: bool) -> Info:

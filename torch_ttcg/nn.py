@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._checks import check_count
+from torch_ttcg._options import check_keywords
 from torch_ttcg._precision import full_precision
-from torch_ttcg._solve import check_keywords, solve, taylor_solve
+from torch_ttcg._solve import solve, taylor_solve
 from torch_ttcg._taylor import Taylor
 
 __all__ = ["ImplicitLinear", "Solve", "TaylorSolve"]
@@ -33,7 +34,7 @@ class _Solver(torch.nn.Module):
         super().__init__()
         if unknown := [name for name in options if name not in _KEYWORDS]:
             raise TypeError(f"unknown option {unknown[0]!r}; choose from {', '.join(_KEYWORDS)}")
-        check_keywords(**options)
+        check_keywords(options)
         self._given = tuple(options)
         for name, value in options.items():
             if isinstance(value, Tensor):

@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,8 +44,11 @@ def kernels(nvcc: str, capability: str, source: Path, flags: Sequence[str] = ())
     """Compiles one source file."""
     architecture = f"-arch=sm_{capability.replace('.', '')}"
     options = ["-std=c++17", "-O3", "-cubin", "-Xptxas=-v", f"-I{CSRC}", "-DTTCG_TARGET=gpu"]
-    command = [nvcc, architecture, *options, *flags, str(source), "-o", os.devnull]
-    done = subprocess.run(command, capture_output=True, text=True)
+    with tempfile.TemporaryDirectory() as folder:
+        listing = ["cmake", f"-DMETHOD_LIST_DIR={folder}", "-P", str(CSRC / "methods.cmake")]
+        subprocess.run(listing, check=True)
+        command = [nvcc, architecture, *options, f"-I{folder}", *flags, source, "-o", os.devnull]
+        done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"nvcc failed on {source.name}:\n{done.stderr}")
     report = subprocess.check_output(["c++filt"], input=done.stderr, text=True)
@@ -57,7 +61,11 @@ def _read_entry(entry: str, capability: str) -> Kernel:
         return [int(found) for found in re.findall(rf"(\d+) {unit}", entry)]
 
     name = re.sub(r"\(ttcg::DType\)(\d)", lambda code: _DTYPES[int(code[1])], entry)
-    name = re.sub(r"void |ttcg::|gpu::| (?=>)", "", name.partition("(")[0])
+    name = re.sub(
+        r"void |ttcg::(?=gpu|DType|Complex)|gpu::|methods::|::Method| (?=>)",
+        "",
+        name.partition("(")[0],
+    )
     (registers,), shared = numbers("registers"), sum(numbers("bytes smem"))
     stack, spills = max(numbers("bytes stack frame")), sum(numbers("bytes spill stores"))
     return Kernel(name, registers, shared, stack, spills, occupancy(registers, capability))

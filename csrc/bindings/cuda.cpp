@@ -1,16 +1,16 @@
 // Compiled only where the CUDA kernels are.
-#include "bindings/arguments.h"
 #include "bindings/hooks.h"
+#include "bindings/problem.h"
 #include "bindings/series.h"
 #include "cuda/api.h"
 
 namespace ttcg {
 namespace {
 
+// The device's index and the stream's address.
 Queue read_queue(py::handle tuple) {
-  Fields fields(tuple);
-  const int device = fields.next<int>();
-  return {device, fields.address()};
+  const auto [device, stream] = tuple.cast<std::pair<int, Address>>();
+  return {device, pointer(stream)};
 }
 
 void require_rows(const Matrix& matrix) {
@@ -18,16 +18,18 @@ void require_rows(const Matrix& matrix) {
           "the CUDA kernels take the transpose of a sparse matrix as a pattern of its own");
 }
 
-void solve(py::handle queue, py::handle problem, const py::list& matrices, py::handle hooks,
-           bool by_blocks, bool distributed, bool dense_by_hooks) {
-  PythonHooks python(hooks);
+void solve_problem(py::handle queue, const py::kwargs& keywords) {
+  const Arguments given(keywords);
+  require(bool(given.find("hooks")), "this solve needs hooks");
+  PythonHooks python(given.find("hooks"));
+  const bool by_blocks = given.get<bool>("by_blocks");
   CudaCall call{};
-  call.matrices = read_matrices(matrices);
-  call.problem = read_problem(problem, call.matrices);
+  call.matrices = read_coefficients(given);
+  call.problem = read_problem(given, call.matrices);
   call.queue = read_queue(queue);
   call.hooks = &python;
-  call.distributed = distributed;
-  call.dense_by_hooks = dense_by_hooks;
+  call.distributed = given.get<bool>("distributed");
+  call.dense_by_hooks = given.get<bool>("dense_by_hooks");
   call.check_signals = check_signals;
   for (const Matrix& matrix : call.matrices) require_rows(matrix);
   require(!by_blocks || !call.calls_back(), "a solve in one launch cannot call back");
@@ -36,13 +38,15 @@ void solve(py::handle queue, py::handle problem, const py::list& matrices, py::h
   by_blocks ? solve_by_blocks(call) : solve_by_grid(call);
 }
 
-void sparse(py::handle queue, py::handle arguments, Address malformed) {
-  const SparseCall call = read_sparse_call(arguments);
+void sparse(py::handle queue, const py::kwargs& keywords) {
+  const Arguments given(keywords);
+  const SparseCall call = read_sparse_call(given);
+  bool* malformed = given.array<bool>("malformed");
   const Queue where = read_queue(queue);
   require_rows(call.matrix);
   require(malformed, "there is no room to report a malformed index");
   const py::gil_scoped_release released;
-  launch_sparse(call, where, pointer<bool>(malformed));
+  launch_sparse(call, where, malformed);
 }
 
 void series_recurrence(py::handle queue, int kind, int dtype, Index terms, Index size, Address a,
@@ -56,7 +60,7 @@ void series_recurrence(py::handle queue, int kind, int dtype, Index terms, Index
 const Binding binding([](py::module_& parent) {
   py::module_ module = parent.def_submodule("cuda");
   module.attr("built_with") = TTCG_CUDA_BUILD;
-  module.def("solve", solve);
+  module.def("solve", solve_problem);
   module.def("sparse", sparse);
   module.def("series_recurrence", series_recurrence);
 });

@@ -1,11 +1,27 @@
-// A call to the solver, as plain data. torch_ttcg/_ops mirrors the enumerations.
+// A call to the solver, as plain data. Python mirrors Status, Action and Report.
 #pragma once
 
 #include "core/config.h"
 
 namespace ttcg {
 
-enum class Method : int { sequential, recycle, ttcg };
+// What a method needs A0 to be. Each includes those before it.
+enum class Structure : int { general, hermitian, positive_definite };
+
+// All that the driver, the teams and Python know of a method.
+struct MethodTraits {
+  enum Ability : unsigned {
+    kInterleaves = 1,    // its systems can share vector registers
+    kColumnsInTurn = 2,  // one state serves the columns of a matrix, one after the other
+    kSolvesAhead = 4,    // a run also improves the orders above the current one
+    kSteerable = 8,      // a callback may make it jump or restart
+  };
+
+  Structure needs;
+  unsigned abilities;
+
+  TTCG_HD constexpr bool can(Ability ability) const { return abilities & ability; }
+};
 
 // In rising severity: a system reports the worst thing that happened to it.
 enum class Status : int {
@@ -59,11 +75,12 @@ struct Problem {
   int order;
   int matrix_terms, rhs_terms, guess_terms;  // coefficients past these are zero
 
-  Method method;
+  int method_number;  // see core/methods.h
+  MethodTraits method;
   Preconditioning preconditioning;
   double rtol, atol;
   Index maxiter;
-  Index store_bytes;  // the cap on the directions that a team keeps for `recycle`
+  Index store_bytes;  // the cap on the vectors that a team's method stores
   bool observed;      // whether there is a callback
 
   const void *rhs, *guess;
@@ -73,11 +90,19 @@ struct Problem {
   void* solution;
   Index* report;          // (kReportRows, system)
   void* residual;         // real, (order, system)
-  double* orthogonality;  // (system), for the callback of `ttcg`
+  double* orthogonality;  // (system), for the callback
   double* trace;          // (system, trace_length, 2): alpha and beta of the first CG run
   Index trace_length;
 
+  // If the method's store outlives the solve: how much each matrix has in it, and whether what this
+  // solve adds is to count.
+  Index* kept_sizes;
+  bool extends_store;
+
   TTCG_HD Index systems() const { return matrices * columns; }
+  TTCG_HD bool columns_in_turn() const { return method.can(MethodTraits::kColumnsInTurn); }
+  // What takes a slot of a team: a system, or a batch entry with all its columns.
+  TTCG_HD Index units() const { return columns_in_turn() ? matrices : systems(); }
   TTCG_HD int parts() const { return is_complex(dtype) ? 2 : 1; }
 };
 

@@ -1,10 +1,7 @@
 // Decides how a call's systems are dealt out to threads and to the lanes of vector registers.
 #pragma once
 
-#include <memory>
-
-#include "cpu/compact.h"
-#include "cpu/solve.h"
+#include "cpu/operators/packed.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
@@ -18,20 +15,18 @@ enum class Layout {
 // A job is as many systems as one team solves in step.
 class Plan {
  public:
-  Plan(const CpuCall& call, Index width) : problem_(call.problem) {
+  explicit Plan(const CpuCall& call)
+      : packed(static_cast<const PackedSparse*>(call.packed)), problem_(call.problem) {
+    const Index width = is_double(problem_.dtype) ? kWidth<double> : kWidth<float>;
     const Matrix& a = call.matrices[0];
     const Index n = problem_.n, entries = a.format == Matrix::dense ? n * n : a.nnz;
     cost = problem_.parts() * (entries + 8 * n);
     const bool large = cost >= kSharedWork;
-    if (a.format == Matrix::csr) {
-      pattern = std::make_unique<CompactPattern>(a, n, large ? call.threads : 1);
-      if (!call.hooks && problem_.parts() == 1 && n >= 8 * width) {
-        bands = find_bands(*pattern, n, a.nnz);
-      }
-    }
+    banded = packed && packed->has_bands() && n >= 8 * width;
 
-    units_ = problem_.method == Method::recycle ? problem_.matrices : problem_.systems();
+    units_ = problem_.units();
     layout = choose_layout(call, width);
+    banded &= layout == Layout::separate;
     slots = call.hooks ? units_ : layout == Layout::separate ? 1 : width;
     jobs = layout == Layout::columns ? problem_.matrices * divide_up(problem_.columns, slots)
                                      : divide_up(units_, slots);
@@ -47,7 +42,6 @@ class Plan {
     }
   }
 
-  // The job's systems; for `recycle`, its batch entries.
   Range units_of(Index job) const {
     if (layout != Layout::columns) return {job * slots, lesser(units_, (job + 1) * slots)};
     const Index per_matrix = divide_up(problem_.columns, slots), matrix = job / per_matrix;
@@ -59,22 +53,20 @@ class Plan {
   Index slots, jobs;
   Index cost;  // roughly, the multiplications in one iteration of one system
   int teams = 1, threads_per_team = 1;
-  std::unique_ptr<CompactPattern> pattern;  // of a sparse A0
-  std::vector<Index> bands;                 // not empty if it is multiplied by diagonals
+  const PackedSparse* packed;  // of a sparse A0
+  bool banded;                 // whether that is multiplied by its diagonals
 
  private:
-  // An iteration this long repays the barriers between threads that share its rows.
-  static constexpr Index kSharedWork = 60'000;
   // Interleaving multiplies a team's data, which pays only while that stays in the cache.
   static constexpr Index kInterleavedWork = 200'000;
 
   Layout choose_layout(const CpuCall& call, Index width) const {
-    if (call.hooks || problem_.method != Method::sequential) return Layout::separate;
-    const bool vectorised = !bands.empty() && problem_.n >= 32 * width;
-    if (vectorised || (pattern && call.preconditioner)) return Layout::separate;
+    if (call.hooks || !problem_.method.can(MethodTraits::kInterleaves)) return Layout::separate;
+    const bool vectorised = banded && problem_.n >= 32 * width;
+    if (vectorised || (packed && call.preconditioner)) return Layout::separate;
     if (2 * problem_.columns >= width && problem_.columns > 1) return Layout::columns;
     const bool enough = 2 * units_ >= width * call.threads && units_ > 1;
-    return pattern && enough && cost <= kInterleavedWork ? Layout::batch : Layout::separate;
+    return packed && enough && cost <= kInterleavedWork ? Layout::batch : Layout::separate;
   }
 
   const Problem& problem_;

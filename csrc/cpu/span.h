@@ -1,9 +1,9 @@
-// A CPU thread's share of a phase (core/cg/phase.h), a few vector registers at a time.
+// A CPU thread's share of a phase (core/driver/phase.h), a few vector registers at a time.
 //
 // A register holds consecutive rows of one system, or one row of several interleaved systems.
 #pragma once
 
-#include "core/cg/phase.h"
+#include "core/driver/phase.h"
 #include "cpu/pack.h"
 #include "cpu/parallel.h"
 
@@ -89,27 +89,31 @@ struct Place {
 };
 
 // Adds its sums to `sums`, where those of lane i start at i * Sums.
-template <class Real, bool Interleaved, int Sums>
+template <class Real, bool Interleaved, int Sums, class State>
 struct Span {
   static constexpr int kLanes = Interleaved ? kWidth<Real> : 1;
   // Reals after which a sum moves to double precision.
   static constexpr Index kChunk = 512 * kWidth<Real>;
 
-  const System* systems;
+  const char* states;  // of its systems
+  Index state_bytes;
   Index start;  // of the systems' entries in a vector
   Range rows;
   Mask<Real> wanted;
   double* sums;
 
-  TTCG_INLINE const System& system() const { return *systems; }
+  TTCG_INLINE const State& system(int lane = 0) const {
+    return *reinterpret_cast<const State*>(states + lane * state_bytes);
+  }
 
-  TTCG_INLINE auto scalar(double System::* field) const {
+  template <class Owner>
+  TTCG_INLINE auto scalar(double Owner::* field) const {
     if constexpr (Interleaved) {
       Pack<Real> values{};
-      for (int lane = 0; lane < kLanes; ++lane) values[lane] = Real(systems[lane].*field);
+      for (int lane = 0; lane < kLanes; ++lane) values[lane] = Real(system(lane).*field);
       return values;
     } else {
-      return Real(systems->*field);
+      return Real(system().*field);
     }
   }
 
@@ -152,7 +156,7 @@ struct Span {
 
   template <class Function>
   TTCG_INLINE void entries(const Function& function) const {
-    sum_entries([&](const System& s, Index row, Index index, double*) { function(s, row, index); });
+    sum_entries([&](const State& s, Index row, Index index, double*) { function(s, row, index); });
   }
 
   template <class Function>
@@ -164,7 +168,7 @@ struct Span {
         if (Interleaved && !wanted[lane]) continue;
         double partial[Sums + 1] = {};
         for (Index row = first, end = lesser(rows.end, first + stretch); row < end; ++row) {
-          function(systems[lane], row, start + row * kLanes + lane, partial);
+          function(system(lane), row, start + row * kLanes + lane, partial);
         }
         for (int i = 0; i < Sums; ++i) sums[lane * Sums + i] += partial[i];
       }

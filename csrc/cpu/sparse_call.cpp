@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <atomic>
 
-#include "cpu/sparse.h"
+#include "cpu/operators/sparse.h"
 
 namespace ttcg {
 namespace {

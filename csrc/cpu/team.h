@@ -1,8 +1,8 @@
-// The CPU's team (core/cg/phase.h): one thread or several, on separate or interleaved systems.
+// The CPU's team (core/driver/phase.h): one thread or several, on separate or interleaved systems.
 #pragma once
 
 #include "cpu/interrupt.h"
-#include "cpu/operators.h"
+#include "cpu/operators/operators.h"
 #include "cpu/span.h"
 
 namespace ttcg {
@@ -12,25 +12,19 @@ template <class R, bool Interleaved>
 class CpuTeam {
  public:
   using Real = R;
-  static constexpr bool interleaved = Interleaved;
   static constexpr int poll_interval = 1;
 
-  Work<Real> work;
+  Work<Real>& work;
 
-  CpuTeam(const CpuCall& call, const Plan& plan, Interrupt& interrupt)
-      : work(call.problem, plan.slots, Interleaved ? 1 : kWidth<Real>),
+  CpuTeam(const CpuCall& call, const Plan& plan, Work<Real>& work, Interrupt& interrupt)
+      : work(work),
         call_(call),
         interrupt_(interrupt),
         threads_(plan.threads_per_team),
         parts_(Interleaved || plan.slots < 4 * Index(threads_) ? threads_ : 1),
         cost_(plan.cost * plan.slots),
-        room_(round_up(greater(work.most_sums(), kLanes * 4), 16)),
+        room_(round_up(greater(work.most_sums, kLanes * 4), 16)),
         sums_(blocks() * parts_ * room_) {
-    Arena arena{nullptr, 0};
-    work.carve(arena);
-    if (!call.hooks) memory_ = Buffer<char>(arena.used);
-    arena = {call.hooks ? static_cast<char*>(call.hooks->allocate(arena.used)) : memory_.get(), 0};
-    work.carve(arena);
     if (is_complex(call.problem.dtype)) {
       operators_ = std::make_unique<OperatorsOf<Real, true>>(call, plan, work, parts_);
     } else {
@@ -44,11 +38,10 @@ class CpuTeam {
     if constexpr (Interleaved) {
       // Idle lanes compute too, and must not meet slow subnormal numbers.
       if (work.count == kLanes) return;
-      std::fill(work.systems, work.systems + kLanes, System{});
-      std::fill(reinterpret_cast<char*>(work.p), reinterpret_cast<char*>(work.records), 0);
+      std::fill(work.states, reinterpret_cast<char*>(work.records), 0);
     } else if (call_.hooks) {
       // The caller sees the vectors of systems that have nothing to do, too.
-      std::fill(work.p, work.directions, Real(0));
+      std::fill(work.vectors_begin, work.vectors_end, 0);
     } else {
       for (Index vector = 0; vector < work.slots * work.terms; ++vector) {
         for (Index row = work.length; row < work.rows; ++row) {
@@ -66,17 +59,23 @@ class CpuTeam {
 
   template <class Phase>
   void update(const Phase& phase) {
-    for (Index slot = 0; slot < work.count; ++slot) phase.finish(work, work.systems[slot], nullptr);
+    for (Index slot = 0; slot < work.count; ++slot) {
+      phase.finish(work_of<Phase>(work), state_of<Phase>(work, slot), nullptr);
+    }
   }
 
-  TTCG_INLINE bool any(bool System::* flag) const {
+  template <class State>
+  TTCG_INLINE bool any(bool State::* flag) const {
     for (Index slot = 0; slot < work.count; ++slot) {
-      if (work.systems[slot].*flag) return true;
+      if (work.template system<State>(slot).*flag) return true;
     }
     return false;
   }
 
-  TTCG_INLINE bool maybe(bool System::* flag) const { return any(flag); }
+  template <class State>
+  TTCG_INLINE bool maybe(bool State::* flag) const {
+    return any(flag);
+  }
 
   bool has_term(int term) const { return call_.matrices[term].format != Matrix::zero; }
   bool diagonal(Real* out) { return operators_->diagonal(out); }
@@ -104,15 +103,20 @@ class CpuTeam {
 
   template <class Phase>
   TTCG_INLINE bool wanted(const Phase& phase, Index block, int lane) const {
-    return (!Interleaved || lane < work.count) && phase.wants(work.systems[block + lane]);
+    return (!Interleaved || lane < work.count) && phase.wants(state_of<Phase>(work, block + lane));
   }
 
   // Returns whether any system of the block wants the phase.
   template <class Phase>
   __attribute__((flatten, noinline)) bool sweep(const Phase& phase, Index block, Range rows,
                                                 double* sums) const {
-    Span<Real, Interleaved, Phase::kSums> span{
-        work.systems + block, block * work.rows, rows, {}, sums};
+    Span<Real, Interleaved, Phase::kSums, typename Phase::State> span{
+        work.states + block * work.state_bytes,
+        work.state_bytes,
+        block * work.rows,
+        rows,
+        {},
+        sums};
     bool found = false;
     for (int lane = 0; lane < kLanes; ++lane) {
       const bool wants = wanted(phase, block, lane);
@@ -120,9 +124,9 @@ class CpuTeam {
       found |= wants;
     }
     if (!found) return false;
-    const int count = kLanes * phase.sums(work.systems[block]);
+    const int count = kLanes * phase.sums(state_of<Phase>(work, block));
     for (int first = 0; first < count; first += 16) std::memset(sums + first, 0, 16 * sizeof *sums);
-    phase.sweep(work, span);
+    phase.sweep(work_of<Phase>(work), span);
     return true;
   }
 
@@ -130,7 +134,8 @@ class CpuTeam {
   TTCG_INLINE void finish(const Phase& phase, Index block, const double* sums) {
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!wanted(phase, block, lane)) continue;
-      phase.finish(work, work.systems[block + lane], sums + lane * Phase::kSums);
+      phase.finish(work_of<Phase>(work), state_of<Phase>(work, block + lane),
+                   sums + lane * Phase::kSums);
     }
   }
 
@@ -143,7 +148,7 @@ class CpuTeam {
     counts_.assign(blocks(), 0);
     for (Index block = 0; block < blocks(); ++block) {
       if (!Interleaved && !wanted(phase, block, 0)) continue;
-      counts_[block] = kLanes * phase.sums(work.systems[block]);
+      counts_[block] = kLanes * phase.sums(state_of<Phase>(work, block));
     }
     add_up_shares();
     for (Index block = 0; block < blocks(); ++block) finish(phase, block, sums_of(block));
@@ -175,7 +180,6 @@ class CpuTeam {
   const Index cost_, room_;    // `room_` sums per share
   Index unpolled_ = 0;
   Buffer<double> sums_;
-  Buffer<char> memory_;
   std::vector<int> counts_;
   std::vector<double> message_;
   std::unique_ptr<Operators<Real>> operators_;

@@ -31,11 +31,6 @@ struct CudaCall {
     for (const Matrix& matrix : matrices) found |= matrix.format == Matrix::external;
     return found;
   }
-
-  // What a team takes one at a time: a system, or for `recycle` a batch entry.
-  Index units() const {
-    return problem.method == Method::recycle ? problem.matrices : problem.systems();
-  }
 };
 
 // One block per system and one launch for all, with no wait. The call must not call back.

@@ -1,4 +1,4 @@
-// A team (core/cg/phase.h) of one block, which runs the driver on the device for one system.
+// A team (core/driver/phase.h) of one block, which runs the driver on the device for one system.
 //
 // Every thread runs the driver, and all take the same branches: these depend only on the system's
 // scalars, which thread 0 alone changes, between two barriers. Phases are not inlined, which keeps
@@ -17,10 +17,8 @@ struct TermGroup {
   Matrix terms[kSize];
 };
 
-// Lies at the start of shared memory.
-template <class Real>
+// Lies at the start of shared memory, and the method's workspace right after it.
 struct BlockState {
-  Work<Real> work;
   TermGroup first_terms;
   const TermGroup* later_terms;  // in global memory
   double* sums;
@@ -32,20 +30,24 @@ struct BlockState {
   }
 };
 
+template <class Workspace>
+struct BlockHeader {
+  BlockState state;
+  Workspace work;
+};
+
 template <class R>
 class BlockTeam {
  public:
   using Real = R;
-  static constexpr bool interleaved = false;
   static constexpr int poll_interval = 1;
 
-  const Work<Real>& work = state().work;
+  const Work<Real>& work = shared_work();
 
   template <class Phase>
   static __device__ __attribute__((noinline)) void run(const Phase phase) {
-    BlockState<Real>& block = state();
-    if (!phase.wants(system())) return;
-    sweep_rows(phase, block.work, 0, 0, block.work.rows, {block.warp_sums, block.sums});
+    if (!phase.wants(system<typename Phase::State>())) return;
+    sweep_rows(phase, shared_work(), 0, 0, shared_work().rows, {state().warp_sums, state().sums});
     finish(phase);
   }
 
@@ -55,13 +57,21 @@ class BlockTeam {
     finish(phase);
   }
 
-  static __device__ bool any(bool System::* flag) { return system().*flag; }
-  static __device__ bool maybe(bool System::* flag) { return any(flag); }
+  template <class State>
+  static __device__ bool any(bool State::* flag) {
+    return system<State>().*flag;
+  }
+
+  template <class State>
+  static __device__ bool maybe(bool State::* flag) {
+    return any(flag);
+  }
+
   static __device__ bool has_term(int l) { return state().term(l).format != Matrix::zero; }
 
   static __device__ void multiply(int l, const Real* in, Real* out, int vectors, bool add) {
     for (int j = 0; j < vectors; ++j) {
-      const Index at = j * state().work.stride;
+      const Index at = j * shared_work().stride;
       multiply_vector(l, false, in + at, out + at, add);
     }
   }
@@ -81,19 +91,28 @@ class BlockTeam {
   static __device__ void checkpoint() {}
 
  private:
-  static __device__ BlockState<Real>& state() { return shared<BlockState<Real>>(); }
-  static __device__ System& system() { return *state().work.systems; }
+  static __device__ BlockState& state() { return shared<BlockState>(); }
+  static __device__ const Work<Real>& shared_work() {
+    return shared<BlockHeader<Work<Real>>>().work;
+  }
+
+  template <class State = System>
+  static __device__ State& system() {
+    return shared_work().template system<State>(0);
+  }
 
   template <class Phase>
   static __device__ void finish(const Phase& phase) {
-    if (threadIdx.x == 0) phase.finish(state().work, system(), state().sums);
+    if (threadIdx.x == 0) {
+      phase.finish(work_of<Phase>(shared_work()), system<typename Phase::State>(), state().sums);
+    }
     __syncthreads();
   }
 
   static __device__ __attribute__((noinline)) void multiply_vector(int l, bool symmetric,
                                                                    const Real* in, Real* out,
                                                                    bool add) {
-    const Problem& problem = state().work.problem;
+    const Problem& problem = shared_work().problem;
     // By columns, a thread per row needs no shuffle.
     const Matrix a = symmetric ? hermitian_as(state().term(l), true) : state().term(l);
     if (is_complex(problem.dtype)) {

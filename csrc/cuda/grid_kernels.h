@@ -36,17 +36,17 @@ __device__ inline bool arrives_last(unsigned* arrivals, Index parts) {
 // change only then, when no other block can still be reading them.
 template <class Real, class Phase>
 __global__ void __launch_bounds__(kBlock, kLeastResident)
-    phase_kernel(const Work<Real> work, const Phase phase, const Pool pool) {
+    phase_kernel(const WorkOf<Phase, Real> work, const Phase phase, const Pool pool) {
   WarpSums& warp_sums = shared<WarpSums>();
   for (Index task = blockIdx.x; task < work.count * pool.parts; task += gridDim.x) {
     const Index slot = task / pool.parts, begin = (task - slot * pool.parts) * pool.part_rows;
-    System& s = work.systems[slot];
+    auto& s = state_of<Phase, Real>(work, slot);
     if (!phase.wants(s)) continue;
     const BlockSums totals{warp_sums, pool.totals + slot * pool.room};
     const int count = phase.sums(s);
     if (pool.stage != Stage::finish) {
-      sweep_rows(phase, work, slot, begin, lesser(work.rows, begin + pool.part_rows),
-                 {warp_sums, pool.partial + task * pool.room});
+      sweep_rows<Real>(phase, work, slot, begin, lesser(work.rows, begin + pool.part_rows),
+                       {warp_sums, pool.partial + task * pool.room});
       if (!arrives_last(pool.arrivals + slot, pool.parts)) continue;
       const volatile double* partial = pool.partial + slot * pool.parts * pool.room;
       totals.contribute_all(count, 0, pool.parts, [&](Index part, int j) -> double {
@@ -61,26 +61,27 @@ __global__ void __launch_bounds__(kBlock, kLeastResident)
 
 template <class Real, class Phase>
 __global__ void __launch_bounds__(kBlock, kLeastResident)
-    update_kernel(const Work<Real> work, const Phase phase) {
+    update_kernel(const WorkOf<Phase, Real> work, const Phase phase) {
   const Crew crew = crew_of(blockIdx.x, gridDim.x);
   for (Index slot = crew.rank; slot < work.count; slot += crew.size) {
-    phase.finish(work, work.systems[slot], nullptr);
+    phase.finish(work, state_of<Phase, Real>(work, slot), nullptr);
   }
 }
 
 // nvcc cannot pass a bare pointer to a member to a kernel.
+template <class State>
 struct Flag {
-  using Field = bool System::*;
+  using Field = bool State::*;
   Field field;
 };
 
 // For one block.
-template <class Real>
+template <class Real, class State>
 __global__ void __launch_bounds__(kBlock, kLeastResident)
-    any_kernel(const Work<Real> work, const Flag flag, int* answer) {
+    any_kernel(const Work<Real> work, const Flag<State> flag, int* answer) {
   bool found = false;
   for (Index slot = threadIdx.x; slot < work.count; slot += blockDim.x) {
-    found |= work.systems[slot].*flag.field;
+    found |= work.template system<State>(slot).*flag.field;
   }
   found = __syncthreads_or(found);
   if (threadIdx.x == 0) *answer = found;
@@ -92,7 +93,7 @@ struct GridProduct {
   const Real* in;
   Real* out;
   bool add;
-  bool only_iterating;  // the turns after a system's last then cost next to nothing
+  bool only_iterating;  // the iterations after a system's last then cost next to nothing
   Index parts;
 };
 
@@ -102,7 +103,7 @@ __global__ void __launch_bounds__(kBlock, kLeastResident)
   for (Index task = blockIdx.x; task < work.count * product.parts; task += gridDim.x) {
     // Neighbouring blocks take the same rows, which the columns of a matrix then find in the cache.
     const Index part = task / work.count, slot = task - part * work.count, at = slot * work.rows;
-    System& s = work.systems[slot];
+    System& s = work.system(slot);
     if (product.only_iterating && !s.iterating) continue;
     multiply_system<Value>(product.a, work.problem.n, s, product.in + at, product.out + at,
                            product.add, crew_of(part, product.parts));

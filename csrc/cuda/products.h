@@ -2,7 +2,7 @@
 // entry and the result does not depend on timing.
 #pragma once
 
-#include "core/cg/phase.h"
+#include "core/driver/phase.h"
 #include "core/pattern.h"
 #include "cuda/threads.h"
 
@@ -84,7 +84,7 @@ __device__ inline void multiply_dense_rows(const Matrix& a, Index n, Index matri
 }
 
 // A team's product, for one vector of one system. A malformed index fails the system by its NaN,
-// and the defect names the cause.
+// and `matrix_fault` names the cause.
 template <class Value, class Real>
 __device__ inline void multiply_system(const Matrix& a, Index n, System& s, const Real* in,
                                        Real* out, bool add, Crew crew) {
@@ -93,7 +93,7 @@ __device__ inline void multiply_system(const Matrix& a, Index n, System& s, cons
   if (a.format == Matrix::dense) {
     multiply_dense_rows(a, n, s.matrix, x, y, add, crew);
   } else if (!multiply_sparse_rows(a, n, n, s.matrix, x, y, add, crew)) {
-    s.defect = Status::bad_index;
+    s.matrix_fault = Status::bad_index;
   }
 }
 

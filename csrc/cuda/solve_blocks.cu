@@ -1,13 +1,13 @@
 // Solves each system with one block, from start to end in one launch.
 #include <algorithm>
 
-#include "core/cg/phase.h"
+#include "core/driver/phase.h"
 
-// Here the drivers run on the device alone, so nvcc can check that they call nothing of the host's.
+// Here everything runs on the device, so nvcc can check that it calls nothing of the host's.
 #undef TTCG_DRIVER
 #define TTCG_DRIVER
 
-#include "core/cg/solve.h"
+#include "core/methods.h"
 #include "cuda/block_team.h"
 #include "cuda/device.h"
 
@@ -31,13 +31,13 @@ struct SplitArena {
   }
 };
 
-template <class Real>
-TTCG_HD SplitArena lay_out(Work<Real>& work, double*& sums, char* shared_base, Index shared_limit,
-                           char* global_base) {
-  const Index header = round_up(sizeof(BlockState<Real>), SplitArena::kSharedAlignment);
+template <class Method, class Workspace>
+TTCG_HD SplitArena split_memory(Workspace& work, double*& sums, char* shared_base,
+                                Index shared_limit, char* global_base) {
+  const Index header = round_up(sizeof(BlockHeader<Workspace>), SplitArena::kSharedAlignment);
   SplitArena arena{shared_base, header, shared_limit, {global_base, 0}};
-  arena.take(sums, work.most_sums());
-  work.carve(arena);
+  arena.take(sums, work.most_sums);
+  lay_out<Method>(work, arena);
   return arena;
 }
 
@@ -49,23 +49,24 @@ struct BlockPlan {
   const TermGroup* later_terms;
 };
 
-template <class Real>
+template <class Real, class Method>
 __global__ void __launch_bounds__(kBlock, kLeastResident)
-    solve_kernel(const Work<Real> work, const TermGroup first_terms, const BlockPlan plan) {
-  BlockState<Real>& state = shared<BlockState<Real>>();
+    solve_kernel(const WorkOf<Method, Real> work, const TermGroup first_terms,
+                 const BlockPlan plan) {
+  auto& header = shared<BlockHeader<WorkOf<Method, Real>>>();
   if (threadIdx.x == 0) {
-    state.work = work;
-    state.work.count = 1;
-    state.first_terms = first_terms;
-    state.later_terms = plan.later_terms;
-    lay_out(state.work, state.sums, shared_memory, plan.shared_limit,
-            plan.workspace + blockIdx.x * plan.workspace_per_block);
+    header.work = work;
+    header.work.count = 1;
+    header.state.first_terms = first_terms;
+    header.state.later_terms = plan.later_terms;
+    split_memory<Method>(header.work, header.state.sums, shared_memory, plan.shared_limit,
+                         plan.workspace + blockIdx.x * plan.workspace_per_block);
   }
   __syncthreads();
   BlockTeam<Real> team;
   for (Index unit = blockIdx.x; unit < plan.units; unit += gridDim.x) {
-    if (threadIdx.x == 0) state.work.first = unit;  // which only a phase's `finish` reads
-    solve(team);
+    if (threadIdx.x == 0) header.work.first = unit;  // which only a phase's `finish` reads
+    solve<Method>(team);
   }
 }
 
@@ -103,23 +104,24 @@ Index shared_limit(const Device& device, Index units) {
                     device.attribute(cudaDevAttrReservedSharedMemoryPerBlock));
 }
 
-template <class Real>
+template <class Method, class Real>
 void solve_as(const CudaCall& call) {
   constexpr Index kMostWorkspace = Index(1) << 30;  // unless one block needs more
   const Device device(call.queue);
   BlockPlan plan{};
-  plan.units = call.units();
+  plan.units = call.problem.units();
   const Index rows = call.problem.n * call.problem.parts();
   const int threads = int(lesser<Index>(round_up(rows, kWarp), kBlock));
-  const Index resident = lesser(plan.units, device.resident_blocks(solve_kernel<Real>, threads));
+  const Index resident =
+      lesser(plan.units, device.resident_blocks(solve_kernel<Real, Method>, threads));
   Problem problem = call.problem;
   problem.store_bytes /= greater<Index>(resident, 1);  // the cap is for all blocks together
-  Work<Real> work(problem, 1, 1);
+  WorkOf<Method, Real> work(problem, 1, 1);
   plan.shared_limit = shared_limit(device, plan.units);
   plan.later_terms = store_later_terms(call, device);
 
   double* sums;
-  const SplitArena sizes = lay_out(work, sums, nullptr, plan.shared_limit, nullptr);
+  const SplitArena sizes = split_memory<Method>(work, sums, nullptr, plan.shared_limit, nullptr);
   Shape shape{plan.units, threads, sizes.shared_used};
   if (const Index bytes = sizes.global.used) {
     const Index affordable = greater<Index>(kMostWorkspace / bytes, 1);
@@ -127,14 +129,15 @@ void solve_as(const CudaCall& call) {
     plan.workspace = static_cast<char*>(call.hooks->allocate(shape.blocks * bytes));
     plan.workspace_per_block = bytes;
   }
-  device.launch(solve_kernel<Real>, shape, work, term_group(call, 0), plan);
+  device.launch(solve_kernel<Real, Method>, shape, work, term_group(call, 0), plan);
 }
 
 }  // namespace
 }  // namespace TTCG_TARGET
 
 void solve_by_blocks(const CudaCall& call) {
-  is_double(call.problem.dtype) ? solve_as<double>(call) : solve_as<float>(call);
+  with_types(call.problem.method_number, call.problem.dtype,
+             [&](auto method, auto real) { solve_as<decltype(method), decltype(real)>(call); });
 }
 
 }  // namespace ttcg

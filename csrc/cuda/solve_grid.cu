@@ -1,6 +1,6 @@
-// A team (core/cg/phase.h) of the whole device. The host runs the driver and launches each phase,
-// for all systems in step. Their scalars stay on the device.
-#include "core/cg/solve.h"
+// A team (core/driver/phase.h) of the whole device. The host runs the driver and launches each
+// phase, for all systems in step. Their scalars stay on the device.
+#include "core/methods.h"
 #include "cpu/interrupt.h"
 #include "cuda/device.h"
 #include "cuda/grid_kernels.h"
@@ -12,15 +12,15 @@ template <class R>
 class GridTeam {
  public:
   using Real = R;
-  static constexpr bool interleaved = false;
 
   // A product of the caller's costs more than a wait, so none is spent on finished systems.
   const int poll_interval;
-  Work<Real> work;
+  Work<Real>& work;
 
-  explicit GridTeam(const CudaCall& call)
+  template <class Method>
+  GridTeam(const CudaCall& call, Method, WorkOf<Method, Real>& own)
       : poll_interval(call.calls_back() ? 1 : 8),
-        work(call.problem, call.units(), 1),
+        work(own),
         call_(call),
         device_(call.queue),
         interrupt_(call.check_signals) {
@@ -29,11 +29,19 @@ class GridTeam {
     pool_.part_rows = round_up(greater<Index>(divide_up(work.rows, most_parts), 1), kBlock);
     pool_.parts = greater<Index>(divide_up(work.rows, pool_.part_rows), 1);
 
-    const Index bytes = lay_out(nullptr);
-    char* base = static_cast<char*>(call.hooks->allocate(bytes));
-    lay_out(base);
+    const auto place = [&](char* base) {
+      Arena arena{base, 0};
+      arena.take(answer_, 1);
+      arena.take(pool_.arrivals, work.slots);
+      arena.take(pool_.totals, work.slots * work.most_sums);
+      arena.take(pool_.partial, work.slots * pool_.parts * work.most_sums);
+      lay_out<Method>(own, arena);
+      return arena.used;
+    };
+    char* base = static_cast<char*>(call.hooks->allocate(place(nullptr)));
+    place(base);
     // The counters start at zero, and so do the vectors that the caller sees of idle systems.
-    device_.clear(base, reinterpret_cast<char*>(work.directions) - base);
+    device_.clear(base, work.vectors_end - base);
   }
 
   template <class Phase>
@@ -54,17 +62,22 @@ class GridTeam {
   template <class Phase>
   void update(const Phase& phase) {
     const Shape shape{divide_up(work.count, kBlock), kBlock};
-    device_.launch(update_kernel<Real, Phase>, shape, work, phase);
+    device_.launch(update_kernel<Real, Phase>, shape, work_of<Phase>(work), phase);
   }
 
-  bool any(bool System::* flag) {
-    device_.launch(any_kernel<Real>, {1, kBlock}, work, Flag{flag}, answer_);
+  template <class State>
+  bool any(bool State::* flag) {
+    device_.launch(any_kernel<Real, State>, {1, kBlock}, work, Flag<State>{flag}, answer_);
     int answer = 0;
     device_.copy(&answer, answer_, 1, cudaMemcpyDeviceToHost);
     return answer;
   }
 
-  bool maybe(bool System::* flag) { return poll_interval > 1 || any(flag); }
+  template <class State>
+  bool maybe(bool State::* flag) {
+    return poll_interval > 1 || any(flag);
+  }
+
   bool has_term(int l) const { return call_.matrices[l].format != Matrix::zero; }
 
   void multiply(int l, const Real* in, Real* out, int vectors, bool add) {
@@ -87,27 +100,17 @@ class GridTeam {
   void checkpoint() { interrupt_.poll(); }
 
  private:
-  Index lay_out(char* base) {
-    Arena arena{base, 0};
-    arena.take(answer_, 1);
-    arena.take(pool_.arrivals, work.slots);
-    arena.take(pool_.totals, work.slots * work.most_sums());
-    arena.take(pool_.partial, work.slots * pool_.parts * work.most_sums());
-    work.carve(arena);
-    return arena.used;
-  }
-
   // The host cannot see how many sums a phase with a `sums` of its own will ask for.
   template <class P>
   int most_sums() const {
-    using Default = decltype(&Phase<P::kSums>::sums);
-    return std::is_same_v<decltype(&P::sums), Default> ? P::kSums : work.most_sums();
+    using Default = decltype(&P::Defaults::sums);
+    return std::is_same_v<decltype(&P::sums), Default> ? P::kSums : work.most_sums;
   }
 
   template <class Phase>
   void launch(const Phase& phase, const Pool& pool) {
     const Shape shape{work.count * pool.parts, kBlock, sizeof(WarpSums)};
-    device_.launch(phase_kernel<Real, Phase>, shape, work, phase, pool);
+    device_.launch(phase_kernel<Real, Phase>, shape, work_of<Phase>(work), phase, pool);
   }
 
   void reduce(Index count) {
@@ -139,16 +142,19 @@ class GridTeam {
   std::vector<double> message_;
 };
 
-template <class Real>
+template <class Method, class Real>
 void solve_in_step(const CudaCall& call) {
-  GridTeam<Real> team(call);
-  solve(team);
+  WorkOf<Method, Real> work(call.problem, call.problem.units(), 1);
+  GridTeam<Real> team(call, Method{}, work);
+  solve<Method>(team);
 }
 
 }  // namespace TTCG_TARGET
 
 void solve_by_grid(const CudaCall& call) {
-  is_double(call.problem.dtype) ? solve_in_step<double>(call) : solve_in_step<float>(call);
+  with_types(call.problem.method_number, call.problem.dtype, [&](auto method, auto real) {
+    solve_in_step<decltype(method), decltype(real)>(call);
+  });
 }
 
 }  // namespace ttcg

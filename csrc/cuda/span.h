@@ -1,9 +1,9 @@
-// A block's share of a phase (core/cg/phase.h): some rows of one system, a row per thread.
+// A block's share of a phase (core/driver/phase.h): some rows of one system, a row per thread.
 //
 // A system's vectors are contiguous and have no padding.
 #pragma once
 
-#include "core/cg/phase.h"
+#include "core/driver/phase.h"
 #include "cuda/threads.h"
 
 namespace ttcg {
@@ -22,16 +22,20 @@ struct Row {
   }
 };
 
-template <class Real, int Sums>
+template <class Real, int Sums, class State>
 struct BlockSpan {
-  const System& own;
+  const State& own;
   Index start;       // of the system's entries in a vector
   Index begin, end;  // rows
   double* sums;      // this thread's
   BlockSums block;
 
-  __device__ const System& system() const { return own; }
-  __device__ Real scalar(double System::* field) const { return Real(own.*field); }
+  __device__ const State& system() const { return own; }
+
+  template <class Owner>
+  __device__ Real scalar(double Owner::* field) const {
+    return Real(own.*field);
+  }
 
   template <class Function>
   __device__ void each(const Function& function) const {
@@ -70,9 +74,11 @@ __device__ inline void sweep_rows(const Phase& phase, const Work<Real>& work, In
                                   Index begin, Index end, BlockSums block) {
   constexpr int kSums = Phase::kSums;
   static_assert(kSums <= kFewSums);
-  const System& s = work.systems[slot];
+  using State = typename Phase::State;
+  const State& s = state_of<Phase>(work, slot);
   double sums[kSums + 1] = {};
-  phase.sweep(work, BlockSpan<Real, kSums>{s, slot * work.rows, begin, end, sums, block});
+  phase.sweep(work_of<Phase>(work),
+              BlockSpan<Real, kSums, State>{s, slot * work.rows, begin, end, sums, block});
   for (int i = 0; i < kSums; ++i) block.contribute(i, sums[i]);
   block.gather(phase.sums(s));
 }

@@ -67,7 +67,11 @@ def test_without_a_gpu_it_reports_that_no_real_valued_kernel_spills(monkeypatch,
     assert command.main([f"--json={tmp_path / 'kernels.json'}"]) == 0
     assert "no GPU" in capsys.readouterr().out
     kernels = {k["name"]: k for k in json.loads((tmp_path / "kernels.json").read_text())["kernels"]}
-    hot = ["solve_kernel<{}>", "phase_kernel<{}, Step>", "multiply_kernel<{0}, {0}>"]
+    hot = [
+        "solve_kernel<{}, sequential>",
+        "phase_kernel<{}, sequential::Step>",
+        "multiply_kernel<{0}, {0}>",
+    ]
     hot += ["sparse_kernel<{}, false>", "sparse_kernel<{}, true>", "series_kernel<{}>"]
     assert {name.format(real) for name in hot for real in ("float", "double")} <= set(kernels)
     assert not [name for name, k in kernels.items() if k["spills"] and "Complex" not in name]

@@ -10,7 +10,6 @@ from tests.cuda.conftest import needs_gpu
 from tests.cuda.emulator import emulating
 from tests.cuda.helpers import KINDS, banded
 from tests.systems import METHODS, as_csr, as_matrix_free, laplacian, relative_error, spd
-from torch_ttcg._engine.precondition import prepare
 from torch_ttcg._ops import cuda
 
 each_stored_kind = pytest.mark.parametrize("kind", ["dense", "csr32"])
@@ -123,11 +122,10 @@ def test_a_graph_captures_a_backward_pass_and_turns_failure_into_nan(target, kin
 def test_multigrids_cycle_does_not_wait(target):
     A = as_csr(laplacian(20, 20).to(target.device), keep_zeros=False)
     M, r = ttcg.precondition.amg(A), torch.ones(400, 1).to(A.values)
-    inverse = prepare.load("amg", M._built)
     with target.active():
-        expected = inverse(r)
+        expected = M(r)
         with target.no_waiting():
-            result = inverse(r)
+            result = M(r)
     assert torch.equal(result, expected)
 
 

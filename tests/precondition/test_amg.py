@@ -23,7 +23,7 @@ from tests.systems import (
     spd,
     threads,
 )
-from torch_ttcg._engine.precondition import prepare
+from torch_ttcg._preconditioners import scaled
 
 pytest.importorskip("pyamg")
 
@@ -116,7 +116,7 @@ def test_the_cycle_for_other_devices_is_the_compiled_one(dtype, built_complex, m
     # One step's iterate is a multiple of the preconditioned b.
     options = {"preconditioner": M, "method": "sequential", "maxiter": 1, "on_maxiter": "ignore"}
     compiled = ttcg.solve(A, b, **options)
-    monkeypatch.setattr(prepare, "runs_compiled", lambda b: False)
+    monkeypatch.setattr(scaled, "runs_compiled", lambda b: False)
     assert 0 < relative_error(ttcg.solve(A, b, **options), compiled) < 2e-5
 
 
@@ -235,6 +235,6 @@ def test_without_the_extra(tmp_path, pytestconfig):
 def test_the_levels_are_unpacked_once_and_stay_behind_in_a_move():
     M, b = ttcg.precondition.amg(torch.eye(4) + 0.1), torch.ones(4, 1)
     first = M(b)
-    assert M._cycle() is M._cycle()
+    assert M._hierarchies() is M._hierarchies()
     assert torch.equal(M(b), first)
-    assert M.to("meta")._cycle().values.is_meta
+    assert M.to("meta")._kept_hierarchies is None

@@ -8,9 +8,10 @@ import torch_ttcg as ttcg
 from bench import elasticity
 from tests.precondition.problems import chain, grid, kernel, residual, rows_of, with_values
 from tests.systems import as_matrix_free, relative_error, spd, threads
-from torch_ttcg._engine import probe
-from torch_ttcg._engine.precondition import lowrank, multigrid, prepare
-from torch_ttcg._ops.iterate import Prepared, Stored, Systems
+from torch_ttcg._auto import trial
+from torch_ttcg._ops.iterate import Stored, Systems, describe, iterate
+from torch_ttcg._preconditioners import lowrank
+from torch_ttcg._preconditioners.multigrid import cycle, levels
 
 pytest.importorskip("pyamg")
 
@@ -80,19 +81,12 @@ def test_a_stiffness_matrix_keeps_jacobi():
 
 
 @pytest.mark.parametrize("condition", [3.0, 1e2, 1e3])
-def test_a_probe_brackets_the_condition_number(condition):
-    systems = Systems(
-        [Stored(spd(300, condition=condition))],
-        torch.randn(1, 1, 300).double(),
-        None,
-        0,
-        1e-10,
-        0.0,
-        200,
-    )
-    begun = probe.on_systems(systems, Prepared(None), 200)
-    assert probe.shows_condition_above(begun, 0.9 * condition)
-    assert not probe.shows_condition_above(begun, 1.5 * condition)
+def test_a_trial_run_brackets_the_condition_number(condition):
+    A, b = Stored(spd(300, condition=condition)), torch.randn(1, 1, 300).double()
+    systems = Systems([A], [describe(A, ())], b, None, 0, 1e-10, 0.0, 200)
+    begun = iterate(trial.on_systems(systems, 200), "sequential", None)
+    assert trial.shows_condition_above(begun, 0.9 * condition)
+    assert not trial.shows_condition_above(begun, 1.5 * condition)
 
 
 def test_dense_matrices_by_their_spectra():
@@ -138,8 +132,8 @@ def test_a_start_at_the_solution_takes_no_iteration():
 
 @pytest.mark.parametrize("preconditioner", ["auto", "amg"])
 def test_derivatives_keep_the_set_up(preconditioner, monkeypatch):
-    builds, build = [], prepare.build
-    monkeypatch.setattr(prepare, "build", lambda *given: builds.append(1) or build(*given))
+    builds, build = [], levels.set_up
+    monkeypatch.setattr(levels, "set_up", lambda *given: builds.append(1) or build(*given))
     A, b = long_chain()
     x = ttcg.solve(A, b.requires_grad_(), preconditioner=preconditioner)
     (gradient,) = torch.autograd.grad(x, b, b.detach())
@@ -148,7 +142,7 @@ def test_derivatives_keep_the_set_up(preconditioner, monkeypatch):
 
 
 def test_a_cycle_that_is_not_positive_definite_costs_no_answer(monkeypatch):
-    monkeypatch.setattr(multigrid, "_SMOOTHER", (1.0, 30.0))
+    monkeypatch.setattr(cycle, "_SMOOTHER", (1.0, 30.0))
     A, b = long_chain(3000)
     assert not ttcg.solve_ex(A, b, preconditioner="amg")[1].converged
     assert choice(A, b, 4) == ("sequential", "jacobi")
@@ -157,7 +151,7 @@ def test_a_cycle_that_is_not_positive_definite_costs_no_answer(monkeypatch):
 def test_a_low_rank_inverse_that_is_not_finite_costs_no_answer(monkeypatch):
     def spoilt(approximation, invert=lowrank.invert):
         inverse, logdet = invert(approximation)
-        inverse.basis.fill_(torch.nan)
+        inverse[-1].fill_(torch.nan)
         return inverse, logdet
 
     monkeypatch.setattr(lowrank, "invert", spoilt)
@@ -169,7 +163,7 @@ def test_a_set_up_that_fails_costs_no_answer(error, monkeypatch):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(prepare, "build", fail)
+    monkeypatch.setattr(levels, "set_up", fail)
     assert choice(*long_chain(3000), 4) == ("sequential", "jacobi")
 
 

@@ -17,7 +17,7 @@ from tests.systems import (
     relative_error,
     spd,
 )
-from torch_ttcg._engine.precondition import prepare
+from torch_ttcg._preconditioners import scaled
 
 
 @each_dtype
@@ -66,7 +66,7 @@ def test_torchs_ops_give_what_the_compiled_form_does(dtype, monkeypatch):
     M = ttcg.precondition.lowrank(A, 19)
     options = {"preconditioner": M, "method": "sequential", "maxiter": 1, "on_maxiter": "ignore"}
     compiled = ttcg.solve(A, b, **options)
-    monkeypatch.setattr(prepare, "runs_compiled", lambda b: False)
+    monkeypatch.setattr(scaled, "runs_compiled", lambda b: False)
     assert relative_error(ttcg.solve(A, b, **options), compiled) < 1e3 * torch.finfo(dtype).eps
 
 

@@ -10,8 +10,8 @@ import torch
 
 import torch_ttcg as ttcg
 from tests.precondition.problems import grid, residual
-from torch_ttcg._engine.options import Options
-from torch_ttcg._engine.precondition import aggregation
+from torch_ttcg._options import Options
+from torch_ttcg._preconditioners.multigrid import aggregation
 
 pytest.importorskip("pyamg")
 

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from tests.series.helpers import assert_series, series
 from torch_ttcg import jet
-from torch_ttcg._taylor import tracing
+from torch_ttcg._torch import dynamo
 
 
 def compiled(function, **options):
@@ -101,7 +101,7 @@ def test_jet_with_its_checks():
 
 def test_a_torch_without_the_private_interfaces_only_refuses_to_compile(monkeypatch):
     monkeypatch.delattr("torch._dynamo.types.FrameAction")
-    spec = importlib.util.spec_from_file_location("tracing", tracing.__file__)
+    spec = importlib.util.spec_from_file_location("dynamo", dynamo.__file__)
     spec.loader.exec_module(fresh := importlib.util.module_from_spec(spec))
     assert fresh.only_inlined(energy) is energy
     with pytest.raises(RuntimeError, match="cannot compile series"):

@@ -1,19 +1,19 @@
 import pytest
 import torch
 
-from torch_ttcg._engine import solve as engine
+from torch_ttcg._auto import policy
 
 
 @pytest.fixture
 def solves(monkeypatch):
     """Each call of the solver: its pass, and the shape `(*batch, columns, n)` that it ran on."""
-    calls, run = [], engine.strategy.run
+    calls, run = [], policy.attempts
 
     def recording(systems, options, *rest):
         calls.append((options.stage, tuple(systems.b.shape[1:])))
         return run(systems, options, *rest)
 
-    monkeypatch.setattr(engine.strategy, "run", recording)
+    monkeypatch.setattr(policy, "attempts", recording)
     return calls
 
 

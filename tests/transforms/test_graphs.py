@@ -27,7 +27,7 @@ from tests.transforms.helpers import (
     tangents,
     value_and_gradients,
 )
-from torch_ttcg._engine.options import Options
+from torch_ttcg._options import Options
 
 pytestmark = pytest.mark.usefixtures("fresh_compiler")
 ops = torch.ops.torch_ttcg

@@ -16,8 +16,10 @@ from torch_ttcg._engine import failures
 from torch_ttcg._extras import require
 from torch_ttcg._operators.csr import CSR
 from torch_ttcg._ops import cuda, library
+from torch_ttcg._ops.library import METHODS
+from torch_ttcg._preconditioners.base import KINDS
 from torch_ttcg._solve import taylor_solve_ex
-from torch_ttcg._status import METHODS, ConvergenceError, Info, Status
+from torch_ttcg._status import ConvergenceError, Info, Status
 from torch_ttcg._taylor import Taylor
 from torch_ttcg.callbacks import Progress
 
@@ -32,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--order", type=int, default=4, help="the highest power of t (default: 4)")
     add("--save", type=Path, metavar="FILE", help="write the coefficients: .pt, .npy or .mtx")
     add("--method", choices=("auto", *METHODS), default="auto")
-    add("--preconditioner", choices=("auto", "none", "jacobi", "amg", "lowrank"), default="auto")
+    add("--preconditioner", choices=("auto", "none", *KINDS), default="auto")
     add("--rtol", type=float, help="on each order's residual (default: 1e-10)")
     add("--maxiter", type=int, help="for each order (default: 50 n, at least 1000)")
     add("--progress", action="store_true", help="show a progress bar")

@@ -1,11 +1,10 @@
 """Runs the native iteration on every rank, in step.
 
-Each rank sees the same sums, and so takes the same decisions. Whatever the solver would otherwise
-choose from this rank's rows alone is fixed here first.
+Each rank sees the same sums, and so takes the same decisions.
 """
 
 import contextlib
-import functools
+import dataclasses
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -15,86 +14,49 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_ttcg import precondition
 from torch_ttcg._distributed.halo import Halo
 from torch_ttcg._distributed.operator import Shard
 from torch_ttcg._engine import checks
 from torch_ttcg._engine import solve as engine
-from torch_ttcg._engine.options import Options, Snapshot
-from torch_ttcg._operators.csr import CSR
+from torch_ttcg._engine.solve import Call, Outputs
 from torch_ttcg._ops.hooks import Apply
-from torch_ttcg._ops.iterate import External
-from torch_ttcg._status import PRECONDITIONERS, ConvergenceError
-
-_BUILDERS: dict[str, Callable[[CSR], precondition.Preconditioner]] = {
-    "amg": precondition.amg,
-    "lowrank": precondition.lowrank,
-}
+from torch_ttcg._ops.iterate import Observer
+from torch_ttcg._preconditioners.given import Custom
+from torch_ttcg._status import ConvergenceError
 
 
 def solve(
     A: Sequence[Any],
     b: Tensor,
     x0: Tensor | None,
-    snapshot: Snapshot,
-    options: Options,
-    function: Apply | None,
-    observer: engine.Observer | None,
-    origin: int | None,
-) -> tuple[Tensor, ...]:
-    """``engine.solve``, for coefficients that are ``Shard`` or None.
-
-    For a derivative, ``origin`` is the ``moment`` of the solve that it belongs to.
-    """
-    first, link = A[0], _Link(A[0].halo)
-    name = "jacobi" if options.preconditioner == "auto" else options.preconditioner
-    method = "sequential" if options.method == "auto" else options.method  # the fewest all-reduces
-    options = options._replace(preconditioner=name, method=method)
+    handle: Tensor | None,
+    call: Call,
+    observer: Observer | None,
+) -> Outputs:
+    """``engine.solve``, for coefficients that are ``Shard`` or None."""
+    link, given = _Link(A[0].halo), call.preconditioner
     with link.ranks.sharing_failures():
-        terms = [shard and link.term(shard) for shard in A]
-        link.facts = options._asdict() | {
-            "origin": origin,
+        A = [shard and shard.linked(link) for shard in A]
+        terms = [shard and shard.term() for shard in A]
+        link.facts = call.options._asdict() | {
+            "origin": call.origin,
             "dtype": b.dtype,
             "the batch shape": b.shape[1:-2],
             "the number of columns": b.shape[-1],
             "the number of coefficients of b and x0": (len(b), 0 if x0 is None else len(x0)),
             "the batch shapes of A's coefficients": [term and term.batch for term in terms],
             "the batch shape of A and the preconditioner": checks.matrix_batch(
-                terms, b, x0, snapshot, options.order
+                terms, b, x0, given, call.options.order
             ),
             "having a callback": observer is not None,
         }
-        function = function and link.followed_by_meeting(function)
-        if name == "jacobi" and snapshot.diagonal is None:
-            snapshot = Snapshot(torch.real(first.diagonal()))
-        elif name in _BUILDERS and not b.numel():
-            # There is nothing to build from, but this rank must take part in the same sums.
-            options, function = options._replace(preconditioner="callable"), torch.clone
-        elif name in _BUILDERS and not snapshot.built:
-            snapshot = Snapshot(None, _built(name, first))
-
+        if isinstance(given, Custom):
+            given = Custom(link.followed_by_meeting(given), given.inverse.shape)
+            call = dataclasses.replace(call, preconditioner=given)
         with link.iterating():
-            x, report, residual, choice, _ = engine.solve(
-                terms, b, x0, snapshot, options, function, observer and link.voting(observer)
-            )
+            outputs = engine.solve(A, b, x0, handle, call, observer and link.voting(observer))
         link.ranks.agree("end of the solve")
-    if name in _BUILDERS:
-        choice[1] = PRECONDITIONERS.index(name)
-    return x, report, residual, choice
-
-
-def moment(shard: Any) -> int:
-    return shard.halo.ranks.meetings
-
-
-def _built(name: str, shard: Shard) -> Sequence[Tensor]:
-    """A preconditioner of the rank's diagonal block, which the derivatives' solves use too."""
-    kept, key = engine.KEPT.get(), f"{name} of a block {shard.shape}"
-    assert kept is not None
-    if key not in kept:
-        values, crow, col = shard.own_block().tensors
-        kept[key] = _BUILDERS[name](CSR(crow, col, values))._built
-    return kept[key]
+    return outputs
 
 
 class _Link:
@@ -109,9 +71,6 @@ class _Link:
         self.facts: dict[str, Any] = {}  # what the ranks must have in common
         self._started = False
         self._failure: BaseException | None = None
-
-    def term(self, shard: Shard) -> External:
-        return External(shard.shape[:-2], functools.partial(self._multiply, shard), self)
 
     def reduce(self, sums: Tensor) -> None:
         self._start()
@@ -134,7 +93,7 @@ class _Link:
 
         return apply
 
-    def voting(self, observer: engine.Observer) -> engine.Observer:
+    def voting(self, observer: Observer) -> Observer:
         def observe(*state: Any) -> int:
             with self.ranks.sharing_failures():
                 return self.ranks.agree("callback", vote=observer(*state))
@@ -161,7 +120,7 @@ class _Link:
             self.ranks.agree("solve", **self.facts)
             self._started = True
 
-    def _multiply(self, shard: Shard, x: Tensor, symmetric: bool) -> Tensor:
+    def multiply(self, shard: Shard, x: Tensor, symmetric: bool) -> Tensor:
         self._start()
         halo, local = shard.halo, shard.local()
         if shard.adjoint and not symmetric:

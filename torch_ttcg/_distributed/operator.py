@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.utils import _pytree as pytree
 
 from torch_ttcg._distributed.halo import Exchange, Halo
 from torch_ttcg._distributed.ranks import Ranks
 from torch_ttcg._folding import Shape
-from torch_ttcg._function import beneath_transforms, transforms_active, unwrap_indices
 from torch_ttcg._operators.base import Coefficient, Gradients, Operator
 from torch_ttcg._operators.csr import CSR, CsrCoefficient
 from torch_ttcg._operators.csr_functions import refuse_mapped_pattern
+from torch_ttcg._ops.iterate import External
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch import pytree
+from torch_ttcg._torch.transforms import beneath_transforms, transforms_active, unwrap_indices
 
 
 class RowSharded(Operator):
@@ -85,16 +87,18 @@ class RowSharded(Operator):
 
     @torch.compiler.disable
     def matmul(self, x: Tensor | Taylor) -> Any:
-        with together([self], x):
+        with together(self, x):
             return super().matmul(x)
 
     __matmul__ = matmul
 
+    @torch.compiler.disable
     @contextlib.contextmanager
-    def _building(self) -> Iterator[None]:
+    def _collectively(self, step: str | None) -> Iterator[None]:
         with self._halo.ranks.sharing_failures():
             yield
-            self._halo.ranks.agree("building a preconditioner")
+            if step:
+                self._halo.ranks.agree(step)
 
     @property
     def _own_shape(self) -> Shape:
@@ -112,17 +116,22 @@ class RowSharded(Operator):
         return CSR(self._halo.crow, self._halo.col, self.values, columns=self._halo.width)
 
 
-def is_sharded(A: Any) -> bool:
-    """Whether A is a ``RowSharded``, or a list of coefficients with one in it."""
-    if isinstance(A, list | tuple):
-        return any(isinstance(entry, RowSharded) for entry in A)
-    return isinstance(A, RowSharded)
+def together(A: Any, x: Any) -> contextlib.AbstractContextManager[int | None]:
+    """Around a solve or a product. With a ``RowSharded``, it raises on all ranks if it does on one.
+
+    It then gives a number that the ranks know the call by.
+    """
+    entries = A if isinstance(A, (list, tuple)) else (A,)
+    for entry in entries:
+        if isinstance(entry, RowSharded):
+            return _together(entries, x)
+    return contextlib.nullcontext()
 
 
+@torch.compiler.disable
 @contextlib.contextmanager
-def together(A: Any, x: Any) -> Iterator[None]:
-    """Around a solve or a product, which raises on all ranks if it does on one."""
-    given = [entry for entry in (A if isinstance(A, list | tuple) else [A]) if entry is not None]
+def _together(entries: Sequence[Any], x: Any) -> Iterator[int]:
+    given = [entry for entry in entries if entry is not None]
     ranks = next(entry for entry in given if isinstance(entry, RowSharded))._halo.ranks
     with ranks.sharing_failures():
         for entry in given:
@@ -138,7 +147,7 @@ def together(A: Any, x: Any) -> Iterator[None]:
             requires_grad=[i for i, t in enumerate(tensors) if _needs_gradient(t)],
             tangents=[i for i, t in enumerate(tensors) if _has_tangent(t)],
         )
-        yield
+        yield ranks.meetings
 
 
 def _needs_gradient(tensor: Tensor) -> bool:
@@ -153,6 +162,7 @@ class Shard(Coefficient):
     """To the solver it is square: it maps this rank's rows of x to its rows of A x."""
 
     is_sharded = True
+    link: Any = None  # to the other ranks, within a solve
 
     def __init__(self, values: Tensor, halo: Halo) -> None:
         self.tensors, self.halo = (values,), halo
@@ -175,8 +185,16 @@ class Shard(Coefficient):
         starts = torch.searchsorted(own, crow.long()).to(crow.dtype)
         return CsrCoefficient(self.values[..., own], starts, col[own])
 
-    def term(self) -> NoReturn:
-        raise TypeError("a RowSharded serves only in solve, taylor_solve and A @ x")
+    def term(self) -> External:
+        assert self.link is not None
+        return External(
+            self.shape[:-2], functools.partial(self.link.multiply, self), True, self.link
+        )
+
+    def linked(self, link: Any) -> Shard:
+        other = self._copy()
+        other.link = link
+        return other
 
     def diagonal(self) -> Tensor:
         entries, diagonal = self.halo.on_diagonal, self.values.new_zeros(self.shape[:-1])

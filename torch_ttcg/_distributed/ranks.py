@@ -6,7 +6,6 @@ meeting before it raises. Meetings also show when the ranks are not doing the sa
 """
 
 import contextlib
-import contextvars
 import json
 import weakref
 import zlib
@@ -17,9 +16,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_ttcg._function import beneath_transforms
-from torch_ttcg._replay import is_recording
 from torch_ttcg._status import ConvergenceError
+from torch_ttcg._torch.dispatch import is_recording
+from torch_ttcg._torch.transforms import beneath_transforms
 
 # The other ranks raise the same kind, so that one `except` clause catches it on all of them.
 _KINDS: dict[str, type[BaseException]] = {
@@ -34,11 +33,6 @@ _KINDS: dict[str, type[BaseException]] = {
         ValueError,
     )
 }
-
-# The errors on their way out that need no meeting, with their groups.
-_SETTLED: contextvars.ContextVar[list[tuple[Any, BaseException]] | None] = contextvars.ContextVar(
-    "settled", default=None
-)
 
 _MEETINGS: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
@@ -70,27 +64,23 @@ class Ranks:
         """If the block raises on this rank, the others raise at their next ``agree``."""
         if is_recording() or torch.compiler.is_exporting():
             raise NotImplementedError("a RowSharded cannot be exported or traced")
-        settled = _SETTLED.get()
-        token = _SETTLED.set(settled := [] if settled is None else settled)
         try:
             yield
         except BaseException as error:
-            if not any(group is self.group and known is error for group, known in settled):
-                self.settle(error)
+            if vars(error).get("_settled", {}).get(id(self.group)) != self.meetings:
                 kinds = (name for name, kind in _KINDS.items() if isinstance(error, kind))
                 failure = {"error": f"{type(error).__name__}: {error}", "kind": next(kinds, "")}
                 with contextlib.suppress(RuntimeError):  # if the others are gone
                     self._meet(failure, 0)
+                self.settle(error)
             raise
-        finally:
-            _SETTLED.reset(token)
-            if token.old_value in (None, token.MISSING):
-                settled.clear()  # or this frame and the errors' tracebacks would hold each other
 
     def settle(self, error: BaseException) -> BaseException:
-        """Let this error out with no meeting: the others know of it, or cannot be told."""
-        if (settled := _SETTLED.get()) is not None:
-            settled.append((self.group, error))
+        """Let this error out with no meeting: the others know of it, or cannot be told.
+
+        The mark lapses at the group's next meeting, in case the same error is raised again.
+        """
+        vars(error).setdefault("_settled", {})[id(self.group)] = self.meetings
         return error
 
     def agree(self, step: str, vote: int = 0, **facts: Any) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.derivatives import Jacobian, gradient
+from torch_ttcg._drivers.derivatives import Jacobian, Map, gradient
 from torch_ttcg._drivers.trees import (
     check_damping,
     check_real,
@@ -16,9 +16,9 @@ from torch_ttcg._drivers.trees import (
     open_params,
     ravel,
 )
-from torch_ttcg._function import transformed
-from torch_ttcg._operators.matrix_free import MatrixFree
+from torch_ttcg._operators.matrix_free import MatrixFree, Remembering
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.transforms import transformed
 
 
 def hessian_operator(
@@ -38,7 +38,9 @@ def hessian_operator(
         return check_scalar("f", f(unravel(x), *refill(arrays)))
 
     _refuse_captures("f", flat, x, arrays)
-    return _damped(Jacobian(functools.partial(gradient, flat)).transposed, damping, x, arrays)
+    return _damped(
+        lambda: Jacobian(functools.partial(gradient, flat)).transposed, damping, x, arrays
+    )
 
 
 def ggn_operator(
@@ -66,14 +68,18 @@ def ggn_operator(
         return check_scalar("loss", loss(y, *refill(arrays)))
 
     _refuse_captures("model", outputs, x, arrays)
-    jacobian, hessian = Jacobian(outputs), Jacobian(functools.partial(gradient, scalar))
 
-    def product(v: Any, x: Any, *arrays: Any) -> Any:
-        image = jacobian.times(v, x, *arrays)
-        weighted = hessian.transposed(image, jacobian.value(x, *arrays), *arrays)
-        return jacobian.transposed(weighted, x, *arrays)
+    def make_product() -> Map:
+        jacobian, hessian = Jacobian(outputs), Jacobian(functools.partial(gradient, scalar))
 
-    return _damped(product, damping, x, arrays)
+        def product(v: Any, x: Any, *arrays: Any) -> Any:
+            image = jacobian.times(v, x, *arrays)
+            weighted = hessian.transposed(image, jacobian.value(x, *arrays), *arrays)
+            return jacobian.transposed(weighted, x, *arrays)
+
+        return product
+
+    return _damped(make_product, damping, x, arrays)
 
 
 def _refuse_captures(name: str, function: Callable[..., Any], x: Any, arrays: list[Any]) -> None:
@@ -89,11 +95,12 @@ def _refuse_captures(name: str, function: Callable[..., Any], x: Any, arrays: li
         )
 
 
-def _damped(product: Callable[..., Any], damping: Any, x: Any, arrays: list[Any]) -> MatrixFree:
+def _damped(make_product: Callable[[], Map], damping: Any, x: Any, arrays: list[Any]) -> MatrixFree:
     check_real("tree", x.dtype)
     check_damping(damping)
 
-    def matvec(v: Any, damping: Any, *point: Any) -> Any:
-        return product(v, *point) + damping * v
+    def make_matvec() -> Map:
+        product = make_product()
+        return lambda v, damping, *point: product(v, *point) + damping * v
 
-    return MatrixFree(matvec, (len(x), len(x)), (damping, x, *arrays))
+    return MatrixFree(Remembering(make_matvec), (len(x), len(x)), (damping, x, *arrays))

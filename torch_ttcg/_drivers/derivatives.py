@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._drivers.trees import arrays_in, as_series, order_in
-from torch_ttcg._engine.solve import KEPT
-from torch_ttcg._function import transformed, transforms_active
 from torch_ttcg._operators.closures import pullback
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.transforms import backward_pass_number, transformed, transforms_active
 
 Map = Callable[..., Any]
 
@@ -74,7 +73,7 @@ class Linearization:
     """A function's graph at one point, so that a product is one pass through it."""
 
     def __init__(self, function: Map, x: Tensor, *rest: Tensor) -> None:
-        self._arguments, self._pass = (x, *rest), torch._C._current_graph_task_id()
+        self._arguments, self._pass = (x, *rest), backward_pass_number()
         with torch.inference_mode(False), torch.enable_grad():
             self._x = as_constant(x).requires_grad_()
             self._output = function(self._x, *map(as_constant, rest))
@@ -83,7 +82,7 @@ class Linearization:
     def is_at(self, *arguments: Tensor) -> bool:
         """Never in a later backward pass, which must notice if the function has changed."""
         same = all(a is b for a, b in zip(arguments, self._arguments, strict=True))
-        return same and self._pass == torch._C._current_graph_task_id()
+        return same and self._pass == backward_pass_number()
 
     def transposed(self, v: Tensor) -> Tensor:
         return backpropagate([self._output], [self._x], [v])[0]
@@ -100,10 +99,14 @@ class Linearization:
 
 
 class Jacobian:
-    """Differentiable products, for a ``MatrixFree``. Those of one solve share one graph."""
+    """Differentiable products, for a ``MatrixFree``.
 
-    def __init__(self, function: Map) -> None:
-        self._function = function
+    One that ``remembers`` shares a graph among its products, so it must serve a single solve.
+    """
+
+    def __init__(self, function: Map, remembers: bool = True) -> None:
+        self._function, self._remembers = function, remembers
+        self._last: Linearization | None = None
 
     def value(self, x: Any, *rest: Any) -> Any:
         graph = self._graph(x, *rest)
@@ -121,11 +124,10 @@ class Jacobian:
         return vjp(functools.partial(vjp, self._function), v, origin, x, *rest)
 
     def _graph(self, *arguments: Any) -> Linearization | None:
-        kept: dict[Any, Any] | None = KEPT.get()
-        if kept is None or torch.is_grad_enabled() or transformed():
+        if not self._remembers or torch.is_grad_enabled() or transformed():
             return None
         if not all(isinstance(argument, Tensor) for argument in arguments):
             return None
-        if self not in kept or not kept[self].is_at(*arguments):
-            kept[self] = Linearization(self._function, *arguments)
-        return kept[self]
+        if self._last is None or not self._last.is_at(*arguments):
+            self._last = Linearization(self._function, *arguments)
+        return self._last

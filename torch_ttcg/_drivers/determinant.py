@@ -16,23 +16,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg import precondition
-from torch_ttcg._autograd import Settings, solve_series
+from torch_ttcg._auto.policy import for_logdet
+from torch_ttcg._autograd.function import solve_series
 from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._drivers.quadrature import log_quadrature
 from torch_ttcg._engine import solve as engine
-from torch_ttcg._engine.checks import check_options
-from torch_ttcg._engine.options import Options, Snapshot, default_maxiter
-from torch_ttcg._function import Function, VmapInfo, save, tangent_rule, transformed
-from torch_ttcg._operators.base import Coefficient, Operator, convolve
+from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
+from torch_ttcg._operators.base import Coefficient, convolve
 from torch_ttcg._operators.convert import coefficients, order_of
-from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._operators.dtypes import empty_like_matrix
-from torch_ttcg._operators.function import refuse_matvec_captures
 from torch_ttcg._ops.library import DTYPE_CODES
+from torch_ttcg._options import Options, checked_options, default_maxiter
 from torch_ttcg._precision import full_precision
+from torch_ttcg._preconditioners.base import KINDS, Preconditioner
+from torch_ttcg._preconditioners.given import as_object, name_of
+from torch_ttcg._preconditioners.jacobi import Jacobi
+from torch_ttcg._set_up import new_handle
 from torch_ttcg._status import Info, make_info
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.transforms import transformed
 
 _TRACE_ENTRIES = 2**20  # of all probes together, unless maxiter asks for more
 
@@ -50,8 +52,6 @@ _AS_IT_IS = {
     ("atol", 0),
     ("callback", None),
 }
-
-Built = precondition.Jacobi | precondition.LowRank
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -93,9 +93,9 @@ def logdet(
         A: a positive definite operator, as for ``solve``. If it holds a ``Taylor``, so does this.
         probes: the number of random vectors. The error falls with its square root.
         generator: their source; by default torch's global one.
-        preconditioner: ``"jacobi"``, ``"lowrank"``, an object of either kind, or None. The closer
-            it is to A, the smaller the error. ``"auto"`` is ``"lowrank"`` for a dense A, and
-            otherwise ``"jacobi"`` if the diagonal is known.
+        preconditioner: ``"jacobi"``, ``"lowrank"``, an object that has ``logdet`` and
+            ``sample``, or None. The closer it is to A, the smaller the error. ``"auto"`` is
+            ``"lowrank"`` for a dense A, and otherwise ``"jacobi"`` if the diagonal is known.
         rtol: of the probes' solves; 1e-6 in double precision and 1e-4 in single.
         maxiter, on_maxiter: as for ``solve``.
         like: a tensor with the dtype and device of a ``MatrixFree``, if its params do not show it.
@@ -154,17 +154,20 @@ def _estimate(
     like = _check(first, probes, like)
     if rtol is None:
         rtol = 1e-6 if like.dtype.to_real() == torch.float64 else 1e-4
-    options = Options(0, "sequential", "none", rtol, 0.0, maxiter, on_maxiter, check)
-    check_options(options)
+    options = checked_options("sequential", "none", rtol, 0.0, maxiter, on_maxiter)._replace(
+        check=check
+    )
     form, rank = first.with_tensors(()), len(first.shape) - 2
     job = _Job(form, rank, like, int(probes), generator, preconditioner, options)
 
     with full_precision(like.device):
         if transformed() or torch.is_grad_enabled():
-            refuse_matvec_captures((first, *higher), like)
-        samples, z, w, x, report, residual, choice = _Samples.call(job, *first.tensors)
+            for matrix in (first, *higher):
+                matrix.refuse_captures(like)
+        handle = new_handle(None, [like], lasting=False)
+        samples, z, w, x, report, residual, choice = _Samples.call(job, handle, *first.tensors)
         if order is not None:
-            samples = Taylor([samples, *_higher_samples(job, [first, *higher], z, w, x)])
+            samples = Taylor([samples, *_higher_samples(job, [first, *higher], z, w, x, handle)])
     values = (samples if order is None else samples.coeffs).detach()
     spread = (values - values.mean(-1, keepdim=True)).square().sum(-1)
     stderr = (spread / (probes * (probes - 1))).sqrt()
@@ -194,115 +197,98 @@ class _Job:
     generator: torch.Generator | None
     preconditioner: Any
     options: Options
-    snapshot: Snapshot = dataclasses.field(default_factory=Snapshot)
+    built: Preconditioner | None = None
     fingerprints: list[Tensor | None] = dataclasses.field(default_factory=list)
 
-    def run(self, matrix: Coefficient) -> tuple[Tensor, ...]:
+    def run(self, matrix: Coefficient, handle: Tensor) -> tuple[Tensor, ...]:
         """The samples; z, w and x; and the statistics of the solves."""
-        built = self._build(matrix)
-        z, w = self._draw(built, (*matrix.shape[:-1], self.probes))
-        if built is not None:
-            self.options = self.options._replace(preconditioner=built._name)
-            self.snapshot = Snapshot(built._diagonal, list(built._built))
-        self.fingerprints[:] = [matrix.fingerprint(z)]
+        known = self._build(matrix)
+        self.built = as_object(known, matrix.shape)
+        self.options = self.options._replace(preconditioner=name_of(known))
+        z, w = self._draw(known, (*matrix.shape[:-1], self.probes))
+        self.fingerprints[:] = [None if matrix.is_stored else matrix.fingerprint(z)]
         steps = self.options.maxiter
         if steps is None:
             systems = max(1, math.prod(matrix.shape[:-2]) * self.probes)
             steps = min(default_maxiter(matrix.shape[-1]), max(256, _TRACE_ENTRIES // systems))
-        options = self.options._replace(maxiter=steps)
-        result = engine.solve(
-            [matrix.term()], z[None], None, self.snapshot, options, None, None, steps
+        call = engine.Call(self.options._replace(maxiter=steps), self.built)
+        x, report, residual, choice, *trace = engine.solve(
+            [matrix], z[None], None, handle, call, None, steps
         )
 
         weights = _inner(z, w)
         if z.numel():
-            if result.trace is None:
+            if not trace:
                 raise ValueError("maxiter must be at least 1; got 0")
-            taken = min(steps, max(1, int(result.report[1].max())))
-            weights = weights * log_quadrature(*result.trace[..., :taken, :].unbind(-1))
-        samples = weights if built is None else weights + built.logdet().unsqueeze(-1)
-        return samples.to(z.dtype.to_real()), z, w, result.x[0], *result[1:4]
+            taken = min(steps, max(1, int(report[1].max())))
+            weights = weights * log_quadrature(*trace[0][..., :taken, :].unbind(-1))
+        samples = weights if known is None else weights + known.logdet().unsqueeze(-1)
+        return samples.to(z.dtype.to_real()), z, w, x[0], report, residual, choice
 
-    def solve(self, A: list[Coefficient], z: Tensor, x: Tensor, stage: str = "solve") -> Tensor:
+    def solve(
+        self, A: list[Coefficient], z: Tensor, x: Tensor, handle: Tensor, stage: str = "solve"
+    ) -> Tensor:
         """The series of A^-1 z, differentiable. It starts from x, which is its constant term."""
         options = self.options._replace(order=len(A) - 1, check=True, stage=stage)
         # The solve's own guard then compares a matvec with what it was in the estimate.
-        settings = Settings(options, fingerprints=self.fingerprints if stage == "adjoint" else None)
-        return solve_series(A, z[None], x[None], self.snapshot, settings)[0]
+        call = engine.Call(
+            options, self.built, None, self.fingerprints if stage == "adjoint" else None
+        )
+        return solve_series(A, z[None], x[None], handle, call)[0]
 
-    def _build(self, matrix: Coefficient) -> Built | None:
-        given = self.preconditioner
-        if isinstance(given, Built):
-            if given.shape[-1] != matrix.shape[-1]:
-                raise ValueError(
-                    f"the preconditioner was built for n = {given.shape[-1]}, and A has "
-                    f"n = {matrix.shape[-1]}"
-                )
-            return given
-        if given not in ("auto", "jacobi", "lowrank", None):
+    def _build(self, matrix: Coefficient) -> Any:
+        """The preconditioner, which has ``logdet`` and ``sample``; or None."""
+        given = for_logdet(matrix) if self.preconditioner == "auto" else self.preconditioner
+        kind = KINDS.get(given) if isinstance(given, str) else given
+        if given is not None and not (hasattr(kind, "logdet") and hasattr(kind, "sample")):
+            names = "".join(f'"{name}", ' for name in KINDS if hasattr(KINDS[name], "logdet"))
             raise ValueError(
-                'logdet needs the determinant of its preconditioner: pass "auto", None, "jacobi", '
-                f'"lowrank" or an object of either kind; got {given!r}'
+                f'logdet needs the determinant of its preconditioner: pass "auto", None, {names}'
+                f"or an object that has logdet and sample; got {given!r}"
             )
-        if given == "auto":
-            dense = isinstance(matrix, DenseCoefficient)
-            given = "lowrank" if dense else None if matrix.diagonal() is None else "jacobi"
-        if given is None or not math.prod(matrix.shape):
-            return None
-        operator = _Constant(matrix)
-        if given == "jacobi":
-            return precondition.jacobi(operator)
-        return precondition.lowrank(operator, like=self.like)
+        if isinstance(given, str):
+            return KINDS[given]._build(matrix, self.like) if math.prod(matrix.shape) else None
+        if (n := getattr(given, "shape", matrix.shape)[-1]) != matrix.shape[-1]:
+            raise ValueError(
+                f"the preconditioner was built for n = {n}, and A has n = {matrix.shape[-1]}"
+            )
+        return given
 
-    def _draw(self, built: Built | None, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    def _draw(self, known: Any, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """z and P^-1 z. Where P is diagonal the noise is signs, which vary least."""
-        if isinstance(built, precondition.LowRank):
-            z = built.sample(self.probes, self.generator).to(self.like).expand(shape)
-            return z, built(z)
+        if not (known is None or isinstance(known, Jacobi)):
+            z = known.sample(self.probes, self.generator).to(self.like).expand(shape)
+            return z, known(z)
         device = self.like.device if self.generator is None else self.generator.device
         signs = 2 * torch.randint(2, shape, generator=self.generator, device=device) - 1
         z = signs.to(self.like)
-        if built is None:
+        if known is None:
             return z, z.clone()
-        deviation = built._diagonal.abs().sqrt().unsqueeze(-1).to(z)
+        deviation = known._diagonal.abs().sqrt().unsqueeze(-1).to(z)
         return z * deviation, z / deviation
-
-
-class _Constant(Operator):
-    """A coefficient, as the builders of preconditioners take it."""
-
-    _order = None
-
-    def __init__(self, matrix: Coefficient) -> None:
-        self._matrix = matrix
-
-    @property
-    def shape(self) -> torch.Size:
-        return torch.Size(self._matrix.shape)
-
-    def _coefficients(self, order: int) -> list[Coefficient]:
-        return [self._matrix]
 
 
 def _inner(w: Tensor, x: Tensor) -> Tensor:
     return torch.real((w.conj() * x).sum(-2))
 
 
-def _higher_samples(job: _Job, A: list[Coefficient], z: Tensor, w: Tensor, x: Tensor) -> Any:
+def _higher_samples(
+    job: _Job, A: list[Coefficient], z: Tensor, w: Tensor, x: Tensor, handle: Tensor
+) -> Any:
     """Coefficients 1 and up, from t d/dt log det A = E[w^H (t A') x]."""
     if len(A) == 1:
         return []
     products = [lambda v, k=k: k * A[k].apply(v) for k in range(1, len(A))]
-    slopes = convolve(products, job.solve(A[:-1], z, x), len(A) - 2)
+    slopes = convolve(products, job.solve(A[:-1], z, x, handle), len(A) - 2)
     assert slopes is not None
     return [_inner(w, slope) / k for k, slope in enumerate(slopes, 1)]
 
 
 class _Samples(Function):
     @staticmethod
-    def forward(job: _Job, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(job: _Job, handle: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
         with torch.no_grad():
-            return job.run(job.form.with_tensors(tensors))
+            return job.run(job.form.with_tensors([t.detach() for t in tensors]), handle)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -314,28 +300,32 @@ class _Samples(Function):
     @staticmethod
     @tangent_rule
     def jvp(ctx: Any, saved: list[Tensor], *tangents: Any) -> tuple[Tensor | None, ...]:
-        z, w, x, *tensors = saved
+        z, w, x, handle, *tensors = saved
         if all(tangent is None for tangent in tangents):
             return torch.zeros_like(_inner(z, w)), *ctx.others
         matrix = ctx.job.form.with_tensors(tensors)
         with full_precision(z.device):
-            change = matrix.tangent(tangents[1:], ctx.job.solve([matrix], z, x)[0])
+            change = matrix.tangent(tangents[2:], ctx.job.solve([matrix], z, x, handle)[0])
         return _inner(w, change), *ctx.others
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-        z, w, x, *tensors = ctx.saved_tensors
+        z, w, x, handle, *tensors = ctx.saved_tensors
         if grad is None:
             return (None,) * len(ctx.needs_input_grad)
         matrix = ctx.job.form.with_tensors(tensors)
         with full_precision(z.device):
-            x = ctx.job.solve([matrix], z, x, "adjoint")[0]
-            return None, *matrix.gradients(ctx.needs_input_grad[1:], w * grad.unsqueeze(-2), x)
+            x = ctx.job.solve([matrix], z, x, handle, "adjoint")[0]
+            return (
+                None,
+                None,
+                *matrix.gradients(ctx.needs_input_grad[2:], w * grad.unsqueeze(-2), x),
+            )
 
     @staticmethod
     def vmap(info: VmapInfo, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, Any]:
-        """The mapped axis becomes a batch axis. Derivatives lack it, so they get no snapshot."""
-        job, *tensors = inputs
-        matrix = job.form.with_tensors(tensors).mapped(dims[1:], info.batch_size, job.rank)
+        """The mapped axis becomes a batch axis. Derivatives lack it, and so its preconditioner."""
+        job, handle, *tensors = inputs
+        matrix = job.form.with_tensors(tensors).mapped(dims[2:], info.batch_size, job.rank)
         batched = dataclasses.replace(job, form=matrix.with_tensors(()), rank=job.rank + 1)
-        return _Samples.call(batched, *matrix.tensors), (0, 0, 0, 0, 1, 1, None)
+        return _Samples.call(batched, handle, *matrix.tensors), (0, 0, 0, 0, 1, 1, None)

@@ -16,21 +16,15 @@ from torch import Tensor
 
 from torch_ttcg._drivers.derivatives import Jacobian, Map
 from torch_ttcg._drivers.trees import as_series, constant_term
-from torch_ttcg._function import (
-    Function,
-    VmapInfo,
-    is_legacy_batched,
-    save,
-    tangent_rule,
-    transformed,
-)
+from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
 from torch_ttcg._operators.closures import pullback, pushforward
 from torch_ttcg._operators.matrix_free import MatrixFree
-from torch_ttcg._operators.probes import vectors
+from torch_ttcg._operators.matvec_checks import noise
 from torch_ttcg._precision import full_precision
 from torch_ttcg._solve import solve
 from torch_ttcg._status import ConvergenceError
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.transforms import is_legacy_batched, transformed, unwrap_if_dead
 
 
 class Equation:
@@ -38,22 +32,23 @@ class Equation:
 
     def __init__(self, function: Map, symmetric: bool, options: Mapping[str, Any]) -> None:
         self.function, self._symmetric, self._options = function, symmetric, options
-        self._jacobian = Jacobian(function)
+        self._jacobian = Jacobian(function, remembers=False)
 
     def divide(self, b: Tensor, point: Sequence[Tensor], transposed: bool = False) -> Tensor:
         """J^-1 b or J^-T b, at ``point = (x, *arrays)``."""
+        jacobian = Jacobian(self.function)
         if self._symmetric:
-            return self._solve(self._jacobian.transposed, b, point)
+            return self._solve(jacobian.transposed, b, point)
         # J J^T w = b has the residual of J x = b for x = J^T w, so the solver's test is on that.
-        outer, inner = self._jacobian.times, self._jacobian.transposed
+        outer, inner = jacobian.times, jacobian.transposed
         if transposed:
             outer, inner = inner, outer
         return inner(self._solve(lambda v, *at: outer(inner(v, *at), *at), b, point), *point)
 
     def check_isolated(
-        self, y: Tensor, point: Sequence[Tensor], doubt: Tensor, transposed: bool = False
+        self, y: Tensor, point: Sequence[Tensor], uncertainty: Tensor, transposed: bool = False
     ) -> None:
-        """Raise if J acts on y quite differently at x - doubt, which is as good a solution.
+        """Raise if J acts on y quite differently at x - uncertainty, which is as good a solution.
 
         A singular J is not quite singular at an inexact x, and a solve with it can succeed.
         """
@@ -62,7 +57,7 @@ class Equation:
         y, x, *rest = (entry.detach() for entry in (y, *point))
         apply = self._jacobian.transposed if transposed or self._symmetric else self._jacobian.times
         with torch.no_grad():
-            here, there = (apply(y, at, *rest) for at in (x, x - doubt))
+            here, there = (apply(y, at, *rest) for at in (x, x - uncertainty))
         size = torch.linalg.vector_norm if not self._symmetric else lambda v: (y * v).sum().abs()
         if torch.func.debug_unwrap(size(there - here) > size(here) / 4).any():
             raise ConvergenceError(
@@ -94,9 +89,9 @@ class Equation:
     def fingerprint(self, point: Sequence[Tensor], chosen: Sequence[int]) -> list[Tensor]:
         """The Jacobians in x and in the chosen entries of ``point``, applied to fixed noise."""
         point, chosen = [entry.detach() for entry in point], [0, *chosen]
-        function, noise = self.restricted(point, chosen), vectors(point[0].shape, point[0])[0]
-        with torch.no_grad(), full_precision(noise.device):
-            found = pullback(lambda *args: [function(*args)], [point[i] for i in chosen], [noise])
+        function, weights = self.restricted(point, chosen), noise(point[0].shape, point[0])[0]
+        with torch.no_grad(), full_precision(weights.device):
+            found = pullback(lambda *args: [function(*args)], [point[i] for i in chosen], [weights])
         return [part.detach() for part in found if part.layout == torch.strided and part.numel()]
 
 
@@ -112,20 +107,22 @@ def _refuse_change(before: Sequence[Tensor], now: Sequence[Tensor]) -> None:
             )
 
 
-def path(equation: Equation, x: Tensor, doubt: Tensor, arrays: Sequence[Any], order: int) -> Taylor:
+def path(
+    equation: Equation, x: Tensor, uncertainty: Tensor, arrays: Sequence[Any], order: int
+) -> Taylor:
     """The series of the solution, from its constant term."""
     point, coeffs = (x, *map(constant_term, arrays)), [x]
     for k in range(1, order + 1):
         truncated = [Taylor(a.coeffs, k) if isinstance(a, Taylor) else a for a in arrays]
         defect = as_series(equation.function(Taylor(coeffs, k), *truncated), k)
         coeffs.append(equation.divide(-defect.coeffs[k], point))
-        equation.check_isolated(coeffs[k], point, doubt)
+        equation.check_isolated(coeffs[k], point, uncertainty)
     return Taylor(coeffs)
 
 
 def _outliving(tensor: Tensor) -> Tensor:
     """Without the wrappers of transforms that have ended, which a new ``vjp`` cannot take."""
-    while (inner := torch._C._functorch.unwrap_if_dead(tensor)) is not tensor:
+    while (inner := unwrap_if_dead(tensor)) is not tensor:
         tensor = inner
     return tensor
 
@@ -153,7 +150,7 @@ class Solution(Function):
     @staticmethod
     @tangent_rule
     def jvp(ctx: Any, saved: list[Tensor], *tangents: Any) -> tuple[Tensor | None, ...]:
-        doubt, *point = saved
+        uncertainty, *point = saved
         x, moves = point[0], {i: t for i, t in enumerate(tangents[3:], 1) if t is not None}
         if not moves:
             return torch.zeros_like(x), *ctx.others
@@ -161,12 +158,12 @@ class Solution(Function):
         with full_precision(x.device):
             change = pushforward(function, [point[i] for i in moves], list(moves.values()), x)
             tangent = ctx.equation.divide(-change, point)
-            ctx.equation.check_isolated(tangent, point, doubt)
+            ctx.equation.check_isolated(tangent, point, uncertainty)
         return tangent, *ctx.others
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-        (doubt, *point), chosen = map(_outliving, ctx.saved_tensors), ctx.chosen
+        (uncertainty, *point), chosen = map(_outliving, ctx.saved_tensors), ctx.chosen
         if grad is None or not chosen:
             return (None,) * len(ctx.needs_input_grad)
         _refuse_change(ctx.fingerprint, ctx.equation.fingerprint(point, chosen))
@@ -175,7 +172,7 @@ class Solution(Function):
         used = transformed() or any(tensor.requires_grad for tensor in (grad, *point))
         with full_precision(grad.device), torch.set_grad_enabled(torch.is_grad_enabled() and used):
             y = ctx.equation.divide(-grad, point, transposed=True)
-            ctx.equation.check_isolated(y, point, doubt, transposed=True)
+            ctx.equation.check_isolated(y, point, uncertainty, transposed=True)
             grads = pullback(lambda *args: [function(*args)], [point[i] for i in chosen], [y])
         found = dict(zip(chosen, grads, strict=True))
         return None, None, None, *(found.get(i) for i in range(1, len(point)))

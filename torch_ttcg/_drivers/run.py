@@ -21,15 +21,14 @@ from torch_ttcg._drivers.search.loop import search
 from torch_ttcg._drivers.search.methods import Method
 from torch_ttcg._drivers.search.points import Counts, Point, RootPoint
 from torch_ttcg._drivers.search.stopping import newton_step
-from torch_ttcg._engine.checks import check_options
 from torch_ttcg._engine.failures import user_stacklevel
-from torch_ttcg._engine.options import Options
 from torch_ttcg._extras import require
-from torch_ttcg._function import transformed
 from torch_ttcg._operators.closures import refuse_captures
+from torch_ttcg._options import check_keywords
 from torch_ttcg._precision import full_precision
 from torch_ttcg._status import ConvergenceError, ConvergenceWarning
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.transforms import transformed
 
 _CAUSES = {
     Termination.MAXITER: (
@@ -84,8 +83,7 @@ class Settings:
                 raise ValueError(
                     f"derivative_options may hold {', '.join(_DERIVATIVE_OPTIONS)}; got {name!r}"
                 )
-        plain = {**(self.derivative_options or {}), "preconditioner": "none"}
-        check_options(Options()._replace(**plain))
+        check_keywords(self.derivative_options or {})
 
 
 @dataclasses.dataclass

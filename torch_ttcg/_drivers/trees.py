@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torch_ttcg._operators.base import common_order
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._taylor.series import is_series
+from torch_ttcg._torch import pytree
 
 
 def _flatten(tree: Any) -> tuple[list[Any], pytree.TreeSpec]:

@@ -7,8 +7,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_ttcg._engine.options import Options
 from torch_ttcg._ops.cuda import MALFORMED_PATTERN
+from torch_ttcg._options import Options
 from torch_ttcg._status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Info, Status
 
 _CAUSES = {

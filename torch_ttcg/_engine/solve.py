@@ -1,83 +1,100 @@
-"""Runs a solve, and registers those on stored matrices as ``torch.ops.torch_ttcg.solve``.
+"""Runs a solve. Series of vectors are ``(terms, *batch, n, k)``; the matrices broadcast to that."""
 
-Series of vectors have the shape ``(terms, *batch, n, k)``; the matrices' batches broadcast to it.
-"""
-
-import contextvars
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_ttcg._engine import checks, failures, strategy
-from torch_ttcg._engine.options import Options, Snapshot, default_maxiter
+from torch_ttcg import _set_up
+from torch_ttcg._auto import policy
+from torch_ttcg._engine import checks, failures
 from torch_ttcg._folding import Folding
+from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
-from torch_ttcg._ops.hooks import Apply, Communicator
-from torch_ttcg._ops.iterate import External, Outcome, Stored, Systems, Term
-from torch_ttcg._ops.library import define, plain
-from torch_ttcg._status import METHODS, PRECONDITIONERS, Status, make_info
+from torch_ttcg._ops.hooks import Communicator
+from torch_ttcg._ops.iterate import External, Observer, Outcome, Systems, describe, iterate
+from torch_ttcg._ops.library import plain
+from torch_ttcg._options import Options, default_maxiter
+from torch_ttcg._preconditioners.base import KINDS, Preconditioner
+from torch_ttcg._status import Status, encode_choice, make_info
 
-# Takes the order, the iterate and each system's loss of orthogonality. Returns an Action.
-Observer = Callable[[int, Tensor, Tensor], int]
+Series = Sequence[Coefficient | None]
+# x; status, iterations, products and the status's order, (4, *batch, k); the residuals; and the
+# choice of `Info`. If asked for, also alpha and beta of order 0: (*batch, k, trace_length, 2).
+Outputs = tuple[Tensor, ...]
 
-# An op takes no Python objects, so this carries the set-up that one call's solves share.
-KEPT: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("kept", default=None)
 
+@dataclasses.dataclass
+class Call:
+    """All of a solve but its tensors."""
 
-class Result(NamedTuple):
-    x: Tensor
-    report: Tensor  # status, iterations, products and the status's order: (4, *batch, k)
-    residual: Tensor  # (order + 1, *batch, k)
-    choice: Tensor  # see Info
-    trace: Tensor | None  # alpha and beta of order 0: (*batch, k, trace_length, 2)
+    options: Options
+    preconditioner: Preconditioner | None = None  # if the user gave more than a name
+    callback: Callable[..., Any] | None = None
+    fingerprints: list[Tensor | None] | None = None  # of A, if a derivative's solve may follow
+    # What several ranks know the solve by: this one, or the one that it is a derivative of.
+    origin: int | None = None
+
+    def for_derivative(self, stage: str) -> "Call":
+        options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
+        return dataclasses.replace(self, options=options, callback=None)
 
 
 def solve(
-    terms: Sequence[Term],
+    A: Series,
     b: Tensor,
     x0: Tensor | None,
-    snapshot: Snapshot,
-    options: Options,
-    preconditioner: Apply | None = None,
+    handle: Tensor | None,
+    call: Call,
     observer: Observer | None = None,
     trace_length: int = 0,
-) -> Result:
-    checks.check_options(options)
-    batch = checks.matrix_batch(terms, b, x0, snapshot, options.order)
-    shape, first = b.shape, terms[0]
-    folding = Folding(batch, shape[1:-2], shape[-1])
-    communicator = first.communicator if isinstance(first, External) else None
-    n = communicator.global_n if communicator else shape[-2]
+) -> Outputs:
+    options, given, matrix = call.options, call.preconditioner, A[0]
+    assert matrix is not None
+    terms = [coefficient and coefficient.checked_term(b) for coefficient in A[: options.order + 1]]
+    batch = checks.matrix_batch(terms, b, x0, given, options.order)
+    folding = Folding(batch, b.shape[1:-2], b.shape[-1])
+    communicator = terms[0].communicator if isinstance(terms[0], External) else None
+    n = communicator.global_n if communicator else b.shape[-2]
     single = b.dtype in (torch.float32, torch.complex64)
     systems = Systems(
-        terms[: options.order + 1],
+        terms,
+        [describe(term, batch) for term in terms],
         plain(folding.fold(b).mT),
         None if x0 is None else plain(folding.fold(x0).mT),
         options.order,
         (1e-5 if single else 1e-10) if options.rtol is None else options.rtol,
         options.atol,
-        default_maxiter(n) if options.maxiter is None else min(options.maxiter, 2**62),
+        default_maxiter(n) if options.maxiter is None else options.maxiter,
         observer and _unfolding(observer, folding),
         trace_length,
     )
-    kept = KEPT.get()
-    outcome, method, name = strategy.run(
-        systems, options, snapshot, preconditioner, {} if kept is None else kept
-    )
+
+    # Only a residual within rtol proves an answer if the set-up has gone stale. Any other outcome
+    # is worth a thorough check, and another solve if A has indeed been changed behind torch's back.
+    set_up = None
+    for thorough in (False, True):
+        if set_up is (set_up := _set_up.find(handle, matrix, systems, thorough)):
+            break
+        systems.packed, systems.store = set_up.packed, set_up.store
+        prepare = functools.partial(_prepare, set_up, given, matrix, systems.b)
+        for attempt in policy.attempts(systems, options, set_up, prepare):
+            method, name = attempt.choice
+            attempt.outcome = iterate(attempt.systems, method, prepare(name))
+        if not (attempt.outcome.worst and set_up.lasting):
+            break
+
+    outcome = attempt.outcome
     if options.stage != "solve":
         outcome = _excuse_zero_columns(outcome, systems.b, communicator)
     if options.largest is not None:
         outcome = _mark_overflow(outcome, options.largest, communicator)
-
     x = folding.unfold(outcome.x.mT).contiguous()
     report, residual = _per_system(outcome.report, folding), _per_system(outcome.residual, folding)
-    choice = _CHOICES[method, name].clone()
-    trace = outcome.trace
-    if trace is not None:
-        trace = _per_system(trace.movedim((-2, -1), (0, 1)), folding).movedim((0, 1), (-2, -1))
-    worst = outcome.worst
+    outputs, worst = (x, report, residual, encode_choice(method, name)), outcome.worst
     if worst is None and options.check:
         if cuda.capturing(x):  # a CUDA graph cannot raise
             failed = report[0] >= int(failures.least_fatal(options))
@@ -85,16 +102,26 @@ def solve(
         else:
             worst = int(report[0].max())
     if worst is not None and worst >= Status.LOW_ACCURACY:
-        info = make_info(report, residual, choice, options.vector, options.series)
+        info = make_info(*outputs[1:], options.vector, options.series)
         failures.announce(info, report[3], options, systems.maxiter)
-    return Result(x, report, residual, choice, trace)
+    if not trace_length or outcome.trace is None:
+        return outputs
+    trace = _per_system(outcome.trace.movedim((-2, -1), (0, 1)), folding)
+    return *outputs, trace.movedim((0, 1), (-2, -1))
 
 
-_CHOICES = {
-    (method, name): torch.tensor([i, j], device="cpu")
-    for i, method in enumerate(METHODS)
-    for j, name in enumerate(PRECONDITIONERS)
-}
+def _prepare(
+    set_up: _set_up.SetUp, given: Preconditioner | None, matrix: Coefficient, b: Tensor, name: str
+) -> Any:
+    """The preconditioner as the iteration takes it. One that is made of tensors is kept."""
+    if name == "none":
+        return None
+    found = set_up.preconditioners.get(name)
+    if found is None:
+        found = KINDS[name]._for_solve(matrix, b) if given is None else given
+        if found._built:
+            set_up.preconditioners[name] = found
+    return found._prepare(b)
 
 
 def _per_system(values: Tensor, folding: Folding) -> Tensor:
@@ -140,68 +167,3 @@ def _mark_overflow(outcome: Outcome, largest: float, communicator: Communicator 
 def _judged_again(outcome: Outcome) -> Outcome:
     known = outcome.worst is not None and outcome.report.numel() > 0
     return outcome._replace(worst=int(outcome.report[0].max())) if known else outcome
-
-
-def call_op(
-    terms: Sequence[Any], b: Tensor, x0: Tensor | None, snapshot: Snapshot, options: Options
-) -> Any:
-    """``solve`` on terms that are ``Stored`` or None, through torch's dispatcher."""
-    values, crow, col = ([None if term is None else term[i] for term in terms] for i in range(3))
-    diagonal, built = snapshot.diagonal, list(snapshot.built)
-    return solve_stored(values, crow, col, terms[0].adjoint, b, x0, diagonal, built, *options)
-
-
-def read_arguments(
-    values: list[Tensor | None],
-    crow: list[Tensor | None],
-    col: list[Tensor | None],
-    adjoint: bool,
-    b: Tensor,
-    x0: Tensor | None,
-    diagonal: Tensor | None,
-    built: list[Tensor],
-    *options: Any,
-) -> tuple[list[Stored | None], Tensor, Tensor | None, Snapshot, Options]:
-    """The op's arguments as ``solve`` takes them."""
-    if not len(values) == len(crow) == len(col):
-        raise ValueError("values, crow and col must each have one entry per coefficient of A")
-    if not values or values[0] is None:
-        raise ValueError("A needs a constant term, which is positive definite")
-    if any((rows is None) != (columns is None) for rows, columns in zip(crow, col, strict=True)):
-        raise ValueError("a CSR matrix needs both crow and col")
-    terms = [
-        None if entries is None else Stored(entries, rows, columns, adjoint)
-        for entries, rows, columns in zip(values, crow, col, strict=True)
-    ]
-    return terms, b, x0, Snapshot(diagonal, built), Options(*options)
-
-
-def _kernel(*arguments: Any) -> tuple[Any, ...]:
-    return solve(*read_arguments(*arguments))[:4]
-
-
-def empty_result(b: Tensor, order: int) -> tuple[Tensor, ...]:
-    """The outputs' shapes and dtypes, for tracing and for meta tensors."""
-    systems = (*b.shape[1:-2], b.shape[-1])
-    return (
-        b.new_empty((order + 1, *b.shape[1:])),
-        b.new_empty((4, *systems), dtype=torch.int64),
-        b.new_empty((order + 1, *systems), dtype=b.dtype.to_real()),
-        torch.empty(2, dtype=torch.int64, device="meta" if b.is_meta else "cpu"),
-    )
-
-
-def _fake(*arguments: Any) -> tuple[Tensor, ...]:
-    terms, b, x0, snapshot, options = read_arguments(*arguments)
-    checks.matrix_batch(terms, b, x0, snapshot, options.order)
-    return empty_result(b, options.order)
-
-
-solve_stored = define(
-    "solve(Tensor?[] values, Tensor?[] crow, Tensor?[] col, bool adjoint, Tensor b, Tensor? x0,"
-    " Tensor? diagonal, Tensor[] built, int order, str method, str preconditioner, float? rtol,"
-    " float atol, SymInt? maxiter, str on_maxiter, bool check, float? largest, str stage,"
-    " bool vector, bool series) -> (Tensor, Tensor, Tensor, Tensor)",
-    _kernel,
-    _fake,
-)

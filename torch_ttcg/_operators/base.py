@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_ttcg._folding import Folding, Shape, broadcast, columns_to_orders, orders_to_columns
 from torch_ttcg._operators.dtypes import widened, working_dtype
+from torch_ttcg._operators.matvec_checks import noise
 from torch_ttcg._ops.iterate import External, Stored
 from torch_ttcg._precision import full_precision
 from torch_ttcg._taylor import Taylor
@@ -41,6 +42,11 @@ class Coefficient(abc.ABC):
         """The entries, if they are stored."""
         return None
 
+    @property
+    def is_stored(self) -> bool:
+        """Whether native code multiplies by it, so that a solve need not call Python."""
+        return self.values is not None and not self.is_sharded
+
     @abc.abstractmethod
     def term(self) -> Stored | External:
         """The matrix as the iteration takes it."""
@@ -67,9 +73,13 @@ class Coefficient(abc.ABC):
         """``(*batch, n)``, if it is known."""
         return None
 
-    def fingerprint(self, like: Tensor) -> Tensor | None:
-        """A product with fixed noise, if the matrix may depend on more than its tensors."""
-        return None
+    def fingerprint(self, like: Tensor) -> Tensor:
+        """A product with fixed noise of ``like``'s dtype, which shows if the matrix has changed."""
+        matrix = self.adjoined() if self.adjoint else self
+        return matrix.apply(noise((*self.shape[:-1], 1), like)[0])
+
+    def refuse_captures(self, like: Tensor) -> None:  # noqa: B027
+        """Raise if a derivative would have to reach some tensor that is not in ``tensors``."""
 
     def own_block(self) -> Coefficient:
         """The rows and columns that this process holds, which a preconditioner is built from."""
@@ -164,8 +174,8 @@ class Operator(abc.ABC):
         """The shape that this process's vectors must fit."""
         return self.shape
 
-    def _building(self) -> contextlib.AbstractContextManager[None]:
-        """Around the building of a preconditioner, which fails on all processes if on one."""
+    def _collectively(self, step: str | None) -> contextlib.AbstractContextManager[None]:
+        """Around a step that fails on all processes if on one. They meet after a named one."""
         return contextlib.nullcontext()
 
     @abc.abstractmethod
@@ -177,7 +187,7 @@ class Operator(abc.ABC):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        """``A @ tensor`` as ``torch.compile`` reads it: see _taylor/tracing.py."""
+        """``A @ tensor`` as ``torch.compile`` reads it: see _torch/dynamo.py."""
         return args[1].matmul(args[0]) if func is Tensor.__rmatmul__ else NotImplemented
 
     def matmul(self, x: Tensor | Taylor) -> Any:

@@ -5,10 +5,10 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from torch_ttcg._function import (
-    Function,
+from torch_ttcg._function import Function
+from torch_ttcg._torch import pytree
+from torch_ttcg._torch.transforms import (
     beneath_transforms,
     is_legacy_batched,
     transformed,

@@ -1,5 +1,6 @@
 """From whatever the user gave as A to its coefficients."""
 
+import contextlib
 from typing import Any
 
 import torch
@@ -18,6 +19,14 @@ def order_of(value: Any) -> int | None:
     if isinstance(value, Taylor):
         return value.order
     return value._order if isinstance(value, Operator) else None
+
+
+def collectively(A: Any, step: str | None) -> contextlib.AbstractContextManager[None]:
+    """``Operator._collectively``, for whatever the user gave as A."""
+    for entry in A if isinstance(A, (list, tuple)) else (A,):
+        if isinstance(entry, Operator):
+            return entry._collectively(step)
+    return contextlib.nullcontext()
 
 
 def coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:

@@ -7,17 +7,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torch_ttcg._extras import require
 from torch_ttcg._folding import Shape, mapped_first
-from torch_ttcg._function import unwrap_indices
 from torch_ttcg._operators.assembly import Assembly
 from torch_ttcg._operators.base import Coefficient, Gradients, Operator
 from torch_ttcg._operators.csr_functions import Outer, product, refuse_mapped_pattern
 from torch_ttcg._ops.arguments import check_pattern
 from torch_ttcg._ops.iterate import Stored
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch import pytree
+from torch_ttcg._torch.transforms import unwrap_indices
 
 
 class CSR(Operator):
@@ -89,6 +89,12 @@ class CSR(Operator):
     @property
     def device(self) -> torch.device:
         return self.values.device
+
+    def with_values(self, values: Tensor | Taylor) -> CSR:
+        """Another matrix on this pattern, whose index tensors it shares."""
+        if not isinstance(values, (Tensor, Taylor)):
+            raise TypeError(f"values must be a tensor or a Taylor; got {type(values).__name__}")
+        return CSR(self.crow, self.col, values, columns=self._columns)
 
     def to(self, *args: Any, **kwargs: Any) -> CSR:
         """With the values moved or cast as by ``Tensor.to``, and the indices on their device."""

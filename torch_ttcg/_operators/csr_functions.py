@@ -5,15 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._function import (
-    Function,
-    VmapInfo,
-    below_autograd,
-    differentiate_op,
-    save,
-    tangent_rule,
-)
+from torch_ttcg._function import Function, VmapInfo, differentiate_op, save, tangent_rule
 from torch_ttcg._ops import sparse
+from torch_ttcg._torch.dispatch import below_autograd
 
 Dims = tuple[int | None, ...]
 

@@ -55,7 +55,7 @@ def empty_like_matrix(matrix: Coefficient, given: Tensor | None = None) -> Tenso
     """An empty tensor of A's dtype and device."""
     tensors: list[Tensor | None] = [matrix.values]
     if matrix.values is None:
-        tensors = [*matrix.tensors, matrix.diagonal()] if given is None else [given]
+        tensors = [*matrix.tensors] if given is None else [given]
     dtype, device = None, None
     for tensor in tensors:
         if tensor is not None and (tensor.is_floating_point() or tensor.is_complex()):

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_ttcg._folding import Shape, padded
+from torch_ttcg._folding import Shape, broadcast, mapped_first, padded
 from torch_ttcg._function import outside_legacy_vmap
-from torch_ttcg._operators import closures, probes
+from torch_ttcg._operators import closures, matvec_checks
 from torch_ttcg._operators.base import Coefficient, Gradients
 from torch_ttcg._ops.iterate import External
 
@@ -23,7 +23,10 @@ class FunctionCoefficient(Coefficient):
         has_matmat: bool = False,
     ) -> None:
         self._function, self._shape, self.tensors = function, shape, tuple(tensors)
-        self._diagonal = diagonal
+        self._has_diagonal = diagonal is not None
+        if diagonal is not None:  # it is the last tensor, so that transforms unwrap it too
+            self._function = lambda x, *tensors: function(x, *tensors[:-1])
+            self.tensors += (diagonal.detach(),)
         self._has_matmat = has_matmat  # whether several columns go through other code than one
         self._needed: Sequence[bool] = ()
 
@@ -32,11 +35,11 @@ class FunctionCoefficient(Coefficient):
         return self._shape
 
     def diagonal(self) -> Tensor | None:
-        return self._diagonal
+        return self.tensors[-1] if self._has_diagonal else None
 
     def fingerprint(self, like: Tensor) -> Tensor:
-        v, _ = probes.vectors((*self._shape[:-1], 1), like)
-        return self._function(v, *map(probes.off_zero, self.tensors)).clone()
+        v, _ = matvec_checks.noise((*self._shape[:-1], 1), like)
+        return self._function(v, *map(matvec_checks.off_zero, self.tensors)).clone()
 
     def differentiating(self, needed: Sequence[bool]) -> Coefficient:
         other = self._copy()
@@ -44,14 +47,16 @@ class FunctionCoefficient(Coefficient):
         return other
 
     def term(self) -> External:
-        return External(self._shape[:-2], lambda x, symmetric: self.apply(x))
+        batch, diagonal = self._shape[:-2], self.diagonal()
+        batch = batch if diagonal is None else broadcast((batch, diagonal.shape[:-1]))
+        return External(batch, lambda x, symmetric: self.apply(x), self._has_diagonal)
 
     def checked_term(self, like: Tensor) -> External:
         if not (self.adjoint or any(self._needed)) or not like.numel():
             return self.term()
-        u, v = probes.vectors((*self._shape[:-1], 1), like)
+        u, v = matvec_checks.noise((*self._shape[:-1], 1), like)
         if any(self._needed):
-            probes.refuse_hidden_inputs(
+            matvec_checks.refuse_hidden_inputs(
                 *self._of(self._needed, functools.partial(self._function, v)), u
             )
         if not self.adjoint:
@@ -60,12 +65,12 @@ class FunctionCoefficient(Coefficient):
         # Detached, or a checkpoint would hold all that it recomputes for the params' gradients.
         adjoint = self.with_tensors([tensor.detach() for tensor in self.tensors])
         own = adjoint.adjoined()
-        true = probes.working_adjoint(own.apply, adjoint.apply, u, v)
-        return External(
-            self._shape[:-2], lambda x, symmetric: own.apply(x) if symmetric else true(x)
+        true = matvec_checks.working_adjoint(own.apply, adjoint.apply, u, v)
+        return self.term()._replace(
+            product=lambda x, symmetric: (own.apply if symmetric else true)(x)
         )
 
-    def refuse_captures(self, like: Tensor, name: str, derivatives: bool = True) -> None:
+    def refuse_captures(self, like: Tensor, name: str = "matvec", derivatives: bool = True) -> None:
         dtype, device = like.dtype, like.device
 
         def product(columns: int, *tensors: Tensor) -> Tensor:
@@ -78,14 +83,21 @@ class FunctionCoefficient(Coefficient):
             closures.refuse_captures(block, self.tensors, "matmat", derivatives)
 
     def mapped(self, dims: Sequence[int | None], size: int, rank: int) -> Coefficient:
+        tensors = self.tensors
+        if self._has_diagonal and (dim := dims[-1]) is not None:
+            tensors, dims = (
+                (*tensors[:-1], mapped_first(tensors[-1], dim, rank + 1)),
+                (*dims[:-1], None),
+            )
         each, batch = torch.vmap(self._function, (0, *dims)), self._shape[:-2]
 
         def function(x: Tensor, *tensors: Tensor) -> Tensor:
             y = each(x.reshape(size, *batch, *x.shape[-2:]), *tensors)
             return y.reshape(*x.shape[:-2], *y.shape[-2:])
 
-        other = FunctionCoefficient(function, (size, *padded(self._shape, rank + 2)), self.tensors)
+        other = FunctionCoefficient(function, (size, *padded(self._shape, rank + 2)), tensors)
         other.adjoint, other._needed = self.adjoint, self._needed
+        other._has_diagonal = self._has_diagonal
         return other
 
     def _apply(self, x: Tensor) -> Tensor:
@@ -126,9 +138,3 @@ class FunctionCoefficient(Coefficient):
             return function(*(next(remaining) if wanted else tensor for wanted, tensor in pairs))
 
         return restricted, [tensor for wanted, tensor in pairs if wanted]
-
-
-def refuse_matvec_captures(A: Sequence[Coefficient | None], like: Tensor) -> None:
-    for matrix in A:
-        if isinstance(matrix, FunctionCoefficient):
-            matrix.refuse_captures(like, "matvec")

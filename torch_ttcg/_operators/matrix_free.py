@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
-from torch.utils import _pytree as pytree
 
 from torch_ttcg._operators.base import Coefficient, Operator, common_order
 from torch_ttcg._operators.function import FunctionCoefficient
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._taylor.series import is_series
+from torch_ttcg._torch import pytree
 
 _HOOKS = "hooks on saved tensors rule out vmap"
 
@@ -78,14 +78,25 @@ class MatrixFree(Operator):
         template = [type(leaf) if isinstance(leaf, Tensor | Taylor) else (leaf,) for leaf in leaves]
         tensors = [tensor for tensor in tensors if isinstance(tensor, Tensor)]
         diagonal = self.diagonal.coeffs[0] if isinstance(self.diagonal, Taylor) else self.diagonal
+        matvec = self.matvec.make() if isinstance(self.matvec, Remembering) else self.matvec
 
         def coefficient(power: int) -> Coefficient:
             bind = functools.partial(_call_for_power, structure, template, power)
             matmat = self.matmat and functools.partial(bind, self.matmat)
-            product = _Columns(functools.partial(bind, self.matvec), matmat, self._shape[-2])
+            product = _Columns(functools.partial(bind, matvec), matmat, self._shape[-2])
             return FunctionCoefficient(product, self._shape, tensors, diagonal, bool(matmat))
 
         return [coefficient(power) for power in range(1 if self._order is None else order + 1)]
+
+
+class Remembering:
+    """A matvec that remembers things between products. Each solve gets a new one from ``make``."""
+
+    def __init__(self, make: Callable[[], Callable[..., Any]]) -> None:
+        self.make = make
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.make()(*arguments)
 
 
 def _call_for_power(

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._function import beneath_transforms
 from torch_ttcg._operators.assembly import compress
 from torch_ttcg._operators.csr import CsrCoefficient
-from torch_ttcg._replay import is_recording
+from torch_ttcg._torch.dispatch import is_recording, uncoalesced_indices
+from torch_ttcg._torch.transforms import beneath_transforms
 
 
 @torch.compiler.disable
@@ -38,20 +38,22 @@ def _convert(matrix: Tensor) -> CsrCoefficient:
         raise ValueError(f"A must have shape (*batch, n, n); got {tuple(matrix.shape)}")
     *batch, rows, columns = matrix.shape
     if matrix.is_sparse:
-        _check_range(matrix._indices(), matrix.shape)
+        _check_range(uncoalesced_indices(matrix), matrix.shape)
     pattern = matrix.detach().coalesce() if matrix.is_sparse else matrix.detach()
     values = _Values.apply(matrix, pattern)
     if not batch and not matrix.is_sparse:
         return CsrCoefficient(values, pattern.crow_indices(), pattern.col_indices(), columns)
+    if not batch:  # coalescing has sorted the entries
+        row, col = pattern.indices()
+        crow = torch.searchsorted(row, torch.arange(rows + 1, device=row.device))
+        return CsrCoefficient(values, crow, col, columns)
 
+    # Batch entries may have different patterns: they go on the union of them.
     position = _positions(pattern)
     crow, col, entry = compress(position // columns % rows, position % columns, rows, columns)
-    if batch:
-        # Batch entries may have different patterns: they go on the union of them.
-        entry += position // (rows * columns) * len(col)
-        shared = values.new_zeros(math.prod(batch) * len(col)).index_add(0, entry, values.flatten())
-        values = shared.reshape(*batch, len(col))
-    return CsrCoefficient(values, crow, col, columns)
+    entry += position // (rows * columns) * len(col)
+    shared = values.new_zeros(math.prod(batch) * len(col)).index_add(0, entry, values.flatten())
+    return CsrCoefficient(shared.reshape(*batch, len(col)), crow, col, columns)
 
 
 def _check_range(indices: Tensor, shape: torch.Size) -> None:

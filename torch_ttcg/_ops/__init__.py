@@ -1,1 +1,1 @@
-"""The ``torch.ops.torch_ttcg`` registrations: the only importers of the native module."""
+"""The native module, the calls of it, and the ``torch.ops.torch_ttcg`` registrations."""

@@ -1,87 +1,16 @@
-"""The native module's arguments, in the order of csrc/bindings/arguments.h.
+"""Matrices as the native module takes them: see csrc/bindings/arguments.h.
 
 Native code checks every index, but cannot see how long an array is: that is checked here.
 """
 
-import enum
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 INDEX_DTYPES = (torch.int32, torch.int64)
 
-
-class Format(enum.IntEnum):
-    ZERO = 0
-    DENSE = 1
-    CSR = 2
-    EXTERNAL = 3
-
-
-class Preconditioning(enum.IntEnum):
-    NONE = 0
-    JACOBI = 1
-    DIAGONAL = 2
-    GENERAL = 3
-
-
-class Matrix(NamedTuple):
-    format: int
-    transposed: bool = False
-    conjugated: bool = False
-    wide_indices: bool = False
-    values: int = 0
-    batch_stride: int = 0
-    crow: int = 0
-    col: int = 0
-    nnz: int = 0
-
-
-class Problem(NamedTuple):
-    dtype: int
-    n: int
-    global_n: int
-    matrices: int
-    columns: int
-    order: int
-    rhs_terms: int
-    guess_terms: int
-    method: int
-    preconditioning: int
-    rtol: float
-    atol: float
-    maxiter: int
-    store_bytes: int
-    observed: bool
-    rhs: int
-    guess: int
-    diagonal: int
-    diagonal_stride: int
-    solution: int
-    report: int
-    residual: int
-    orthogonality: int
-    trace: int
-    trace_length: int
-    first_row: int = 0
-
-
-class SparseCall(NamedTuple):
-    kind: int
-    dtype: int
-    matrix: Matrix
-    rows: int
-    columns: int
-    batch: int
-    width: int
-    x: int
-    y: int
-    out: int
-
-
-def address(tensor: Tensor | None) -> int:
-    return 0 if tensor is None else tensor.data_ptr()
+Matrix = dict[str, Any]  # the fields of `Matrix` in csrc/core/problem.h, with tensors for arrays
 
 
 def check_alike(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> None:
@@ -110,17 +39,19 @@ def check_pattern(crow: Tensor, col: Tensor, device: torch.device) -> None:
         )
 
 
-def native_pattern(crow: Tensor, col: Tensor) -> tuple[Tensor, Tensor]:
-    """Contiguous, and of one dtype."""
-    if crow.dtype != col.dtype:
-        crow, col = crow.long(), col.long()
-    return crow.contiguous(), col.contiguous()
-
-
 def csr_matrix(
     crow: Tensor, col: Tensor, values: Tensor | None, batched: bool, adjoint: bool
 ) -> Matrix:
-    nnz = col.shape[0]
-    wide, stride = col.dtype == torch.int64, nnz if batched else 0
-    indices = crow.data_ptr(), col.data_ptr()
-    return Matrix(Format.CSR, adjoint, adjoint, wide, address(values), stride, *indices, nnz)
+    if crow.dtype != col.dtype:
+        crow, col = crow.long(), col.long()
+    return {
+        "format": "csr",
+        "crow": crow.contiguous(),
+        "col": col.contiguous(),
+        "wide_indices": col.dtype == torch.int64,
+        "nnz": col.shape[0],
+        "values": values,
+        "batch_stride": col.shape[0] if batched else 0,
+        "transposed": adjoint,
+        "conjugated": adjoint,
+    }

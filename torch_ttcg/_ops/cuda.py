@@ -1,7 +1,6 @@
 """Sends the ops to the CUDA kernels, on torch's current stream and with torch's memory."""
 
 import contextlib
-import contextvars
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._ops.arguments import Matrix, Problem, SparseCall
 from torch_ttcg._ops.hooks import Hooks, Product
 from torch_ttcg._ops.library import native
 
@@ -25,7 +23,6 @@ MALFORMED_PATTERN = (
 )
 
 _module = getattr(native, "cuda", None)
-_TRUSTING = contextvars.ContextVar("trusting", default=False)
 
 
 def built_with() -> str | None:
@@ -54,16 +51,6 @@ def refuse_capture(tensor: Tensor) -> None:
 
 
 @contextlib.contextmanager
-def trusting_patterns() -> Iterator[None]:
-    """Inside, a sparse product does not wait for the device: a malformed index gives NaN."""
-    token = _TRUSTING.set(True)
-    try:
-        yield
-    finally:
-        _TRUSTING.reset(token)
-
-
-@contextlib.contextmanager
 def _queue(device: torch.device) -> Iterator[tuple[int, int]]:
     """Makes the device current, and gives its index and the address of its current stream."""
     with torch.cuda.device(device):
@@ -83,18 +70,14 @@ def _kernels(device: torch.device) -> Any:
 
 
 def solve(
-    problem: Problem,
-    matrices: Sequence[Matrix],
-    hooks: Hooks,
-    matmuls: Sequence[Product | None],
-    small: bool,
-    report: Tensor,
+    hooks: Hooks, matmuls: Sequence[Product | None], small: bool, **problem: Any
 ) -> int | None:
     """Returns the worst status, unless the solve was one launch that nobody has waited for.
 
     ``matmuls`` has each coefficient's ``dense_product``, if any. A ``small`` solve is one launch
     unless it calls Python.
     """
+    report = problem["report"]
     calls_back = any((*hooks.products, hooks.preconditioner, hooks.observer))
     kernels = _kernels(report.device)
     if calls_back:
@@ -103,9 +86,8 @@ def solve(
     by_matmul = any(matmuls) and not by_blocks
     if by_matmul:
         hooks.products = [p or q for p, q in zip(hooks.products, matmuls, strict=True)]
-    distributed = hooks.communicator is not None
     with _queue(report.device) as queue:
-        kernels.solve(queue, problem, matrices, hooks, by_blocks, distributed, by_matmul)
+        kernels.solve(queue, hooks=hooks, by_blocks=by_blocks, dense_by_hooks=by_matmul, **problem)
     return None if by_blocks else int(report[0].max())
 
 
@@ -143,6 +125,7 @@ def adjoint_of(
 
     Nothing here waits for the device. A malformed pattern gives one that the kernels refuse.
     """
+    crow, col = crow.contiguous(), col.to(torch.promote_types(crow.dtype, col.dtype))
     sorted_col, order = col.sort(stable=True)
     starts = torch.searchsorted(sorted_col, torch.arange(columns + 1, device=col.device))
     rows = torch.searchsorted(crow, order, right=True) - 1
@@ -152,12 +135,13 @@ def adjoint_of(
     return starts.where(rises, -1).to(dtype), rows.to(dtype), entries
 
 
-def sparse(call: SparseCall, out: Tensor) -> None:
+def sparse(out: Tensor, trusted: bool, **call: Any) -> None:
+    """Where nothing may wait for the device, a malformed index gives NaN."""
     kernels = _kernels(out.device)
     with _queue(out.device) as queue:
         malformed = out.new_zeros((), dtype=torch.bool)
-        kernels.sparse(queue, call, malformed.data_ptr())
-        if _TRUSTING.get() or capturing(out):
+        kernels.sparse(queue, out=out, malformed=malformed, **call)
+        if trusted or capturing(out):
             out.masked_fill_(malformed, torch.nan)
         elif malformed:
             raise ValueError(MALFORMED_PATTERN)

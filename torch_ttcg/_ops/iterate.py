@@ -1,5 +1,6 @@
 """One call of the native solver, on operands whose shapes have been checked and folded."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,16 +8,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ttcg._ops import arguments, cuda
-from torch_ttcg._ops.arguments import Format, Matrix, Preconditioning, address
-from torch_ttcg._ops.hooks import Apply, Communicator, Hooks, Product
-from torch_ttcg._ops.library import DTYPE_CODES, native, plain
-from torch_ttcg._status import METHODS
+from torch_ttcg._ops import cuda
+from torch_ttcg._ops.arguments import Matrix, csr_matrix
+from torch_ttcg._ops.hooks import Communicator, Hooks, Product
+from torch_ttcg._ops.library import DTYPE_CODES, METHODS, native, plain
 
-STORE_BYTES = 256 * 2**20  # the most that one team of `recycle` spends on directions
+STORE_BYTES = 256 * 2**20  # the most that one team spends on its method's store
 
-_ZERO, _EXTERNAL = Matrix(Format.ZERO), Matrix(Format.EXTERNAL)
+_ZERO, _EXTERNAL = {"format": "zero"}, {"format": "external"}
 _REPORT_ROWS = 4
+
+# Takes the order, the iterate and each system's loss of orthogonality. Returns an Action.
+Observer = Callable[[int, Tensor, Tensor], int]
 
 
 class Stored(NamedTuple):
@@ -37,34 +40,48 @@ class External(NamedTuple):
 
     batch: tuple[int, ...]
     product: Product
+    has_diagonal: bool = False
     communicator: Communicator | None = None
 
 
 Term = Stored | External | None
 
 
-class Prepared(NamedTuple):
-    """A preconditioner as the iteration takes it. With only a name it is none, or A0's Jacobi."""
-
-    name: str | None
-    diagonal: Tensor | None = None  # to divide by, (*batch, n)
-    compiled: Any = None  # a native.Preconditioner
-    function: Apply | None = None
-
-
-class Systems(NamedTuple):
+@dataclasses.dataclass
+class Systems:
     """A(t) x(t) = b(t). Series of vectors are contiguous: ``(terms, *batch, columns, n)``."""
 
     terms: Sequence[Term]
+    matrices: Sequence[Matrix]  # the same, from `describe`
     b: Tensor
     x0: Tensor | None
     order: int
     rtol: float
     atol: float
     maxiter: int
-    # Takes the order, the iterate and each system's loss of orthogonality. Returns an Action.
-    observer: Callable[[int, Tensor, Tensor], int] | None = None
+    observer: Observer | None = None
     trace_length: int = 0
+    packed: Any = None  # from `pack`, for a sparse A0 on the CPU
+    store: Any = None  # a native.KeptStore, where the method finds what earlier solves have left
+    extends_store: bool = False
+
+    @property
+    def solves(self) -> int:
+        """For each matrix of the batch."""
+        return self.b.shape[-2] * (self.order + 1)
+
+    def sizes(self) -> dict[str, Any]:
+        """The arguments that every native call on these systems takes."""
+        *batch, columns, n = self.b.shape[1:]
+        return {
+            "dtype": DTYPE_CODES[self.b.dtype],
+            "n": n,
+            "matrices": math.prod(batch),
+            "columns": columns,
+            "coefficients": self.matrices,
+            "threads": torch.get_num_threads(),
+            "packed": self.packed,
+        }
 
 
 class Outcome(NamedTuple):
@@ -75,103 +92,88 @@ class Outcome(NamedTuple):
     trace: Tensor | None  # alpha and beta of order 0: (*batch, columns, trace_length, 2)
 
 
-def iterate(systems: Systems, method: str, preconditioner: Prepared) -> Outcome:
+def iterate(systems: Systems, method: str, preconditioner: Any) -> Outcome:
+    """``preconditioner`` is None, or what the ``_prepare`` of one has returned."""
     b, order, first = systems.b, systems.order, systems.terms[0]
-    shape = b.shape[1:]
-    batch, (columns, n) = shape[:-2], shape[-2:]
+    *batch, columns, n = shape = b.shape[1:]
     communicator = first.communicator if isinstance(first, External) else None
     global_n = communicator.global_n if communicator else n
 
     x = b.new_empty((order + 1, *shape))
     report = b.new_empty((_REPORT_ROWS, *batch, columns), dtype=torch.int64)
     residual = b.new_empty((order + 1, *batch, columns), dtype=b.dtype.to_real())
-    trace = orthogonality = hooks = None
+    trace = hooks = None
     if systems.trace_length:
         trace = b.new_zeros((*batch, columns, systems.trace_length, 2), dtype=torch.float64)
     if not global_n or not report.numel():
         return Outcome(x, report.zero_(), residual.zero_(), 0, trace)
 
-    held: list[Tensor] = []  # copies that native code reads
-    matrices = [_describe(term, batch, held) for term in systems.terms]
-    on_cuda = cuda.serves(b)
-    if on_cuda or systems.observer or preconditioner.function or _EXTERNAL in matrices:
+    problem = systems.sizes() | _preconditioning(preconditioner, batch)
+    problem.update(global_n=global_n, method=method, order=order, store_bytes=STORE_BYTES)
+    problem.update(rtol=systems.rtol, atol=systems.atol, maxiter=systems.maxiter)
+    problem.update(rhs=b, rhs_terms=b.shape[0], trace=trace, trace_length=systems.trace_length)
+    problem.update(solution=x, report=report, residual=residual)
+    if systems.x0 is not None:
+        problem.update(guess=systems.x0, guess_terms=systems.x0.shape[0])
+    if communicator:
+        problem.update(distributed=True, first_row=communicator.first_row)
+
+    on_cuda, function = cuda.serves(b), preconditioner if callable(preconditioner) else None
+    if on_cuda or systems.observer or function or _has_external(systems):
         products = [t.product if isinstance(t, External) else None for t in systems.terms]
-        in_step = (*batch, 1 if method == "recycle" else columns, n)
-        hooks = Hooks(b, in_step, products, preconditioner.function, None, communicator)
+        in_step = (*batch, _columns_in_step(method, columns), n)
+        hooks = Hooks(b, in_step, products, function, None, communicator)
         if observer := systems.observer:
-            lost = orthogonality = b.new_zeros((*batch, columns), dtype=torch.float64)
+            lost = problem["orthogonality"] = b.new_zeros((*batch, columns), dtype=torch.float64)
             x.zero_()
             hooks.observer = lambda current: observer(current, x, lost)
-
-    diagonal, batched = None, False
-    if preconditioner.diagonal is not None:
-        diagonal, batched = _per_matrix(preconditioner.diagonal, 1, batch)
-    problem = arguments.Problem(
-        DTYPE_CODES[b.dtype],
-        n,
-        global_n,
-        math.prod(batch),
-        columns,
-        order,
-        b.shape[0],
-        0 if systems.x0 is None else systems.x0.shape[0],
-        METHODS.index(method),
-        _preconditioning(preconditioner),
-        systems.rtol,
-        systems.atol,
-        systems.maxiter,
-        STORE_BYTES,
-        orthogonality is not None,
-        b.data_ptr(),
-        address(systems.x0),
-        address(diagonal),
-        n if batched else 0,
-        x.data_ptr(),
-        report.data_ptr(),
-        residual.data_ptr(),
-        address(orthogonality),
-        address(trace),
-        systems.trace_length,
-        communicator.first_row if communicator else 0,
-    )
-    if on_cuda:
-        assert hooks is not None
-        if preconditioner.compiled is not None:
-            raise ValueError(f"the preconditioner was built for the CPU, but b is on {b.device}")
+    if hooks and on_cuda:
         matmuls = [
             cuda.dense_product(t.values, t.adjoint, hooks.shape[-2])
             if isinstance(t, Stored) and t.col is None
             else None
             for t in systems.terms
         ]
-        worst = cuda.solve(
-            problem, matrices, hooks, matmuls, in_one_launch(systems, method), report
-        )
-        return Outcome(x, report, residual, worst, trace)
-    distributed, threads = communicator is not None, torch.get_num_threads()
-    worst = native.solve(problem, matrices, preconditioner.compiled, hooks, distributed, threads)
+        worst = cuda.solve(hooks, matmuls, in_one_launch(systems, method), **problem)
+    else:
+        kept = {"store": systems.store, "extends_store": systems.extends_store}
+        worst = native.solve(hooks=hooks, **kept, **problem)
     return Outcome(x, report, residual, worst, trace)
+
+
+def pack(systems: Systems, previous: Any) -> Any:
+    """Check a sparse A0's pattern and copy it, unless it is that of the ``previous`` result."""
+    return native.pack(previous=previous, **systems.sizes())
 
 
 def in_one_launch(systems: Systems, method: str) -> bool:
     """Whether the solve is a single CUDA kernel, if its preconditioner is at most a diagonal."""
-    b, first = systems.b, systems.terms[0]
-    if not cuda.serves(b) or not isinstance(first, Stored) or systems.observer:
+    b, nnz = systems.b, systems.matrices[0].get("nnz")
+    if not cuda.serves(b) or systems.observer or _has_external(systems):
         return False
-    if any(isinstance(term, External) for term in systems.terms):
-        return False
-    nnz = None if first.col is None else len(first.col)
-    columns = 1 if method == "recycle" else b.shape[-2]
-    matrices = math.prod(b.shape[1:-2])
+    matrices, columns = math.prod(b.shape[1:-2]), _columns_in_step(method, b.shape[-2])
     return cuda.capturing(b) or cuda.suits_blocks(b.shape[-1], nnz, matrices, columns)
 
 
-def _preconditioning(preconditioner: Prepared) -> int:
-    if preconditioner.diagonal is not None:
-        return Preconditioning.DIAGONAL
-    if preconditioner.compiled is not None or preconditioner.function is not None:
-        return Preconditioning.GENERAL
-    return Preconditioning.JACOBI if preconditioner.name else Preconditioning.NONE
+def _has_external(systems: Systems) -> bool:
+    return _EXTERNAL in systems.matrices
+
+
+def _columns_in_step(method: str, columns: int) -> int:
+    return 1 if METHODS[method]["columns_in_turn"] else columns
+
+
+def _preconditioning(prepared: Any, batch: Sequence[int]) -> dict[str, Any]:
+    if prepared is None or isinstance(prepared, str):
+        return {"preconditioning": prepared or "none"}
+    if isinstance(prepared, Tensor):
+        diagonal, batched = _per_matrix(prepared, 1, batch)
+        stride = diagonal.shape[-1] if batched else 0
+        return {"preconditioning": "diagonal", "diagonal": diagonal, "diagonal_stride": stride}
+    return {
+        "preconditioning": "general",
+        "preconditioner": None if callable(prepared) else prepared,
+    }
 
 
 def _per_matrix(values: Tensor, axes: int, batch: Sequence[int]) -> tuple[Tensor, bool]:
@@ -179,29 +181,28 @@ def _per_matrix(values: Tensor, axes: int, batch: Sequence[int]) -> tuple[Tensor
     if values.ndim == axes:
         return plain(values), False
     values = values.expand(*batch, *values.shape[-axes:])
-    if all(size == 1 or not step for size, step in zip(batch, values.stride(), strict=False)):
+    shared = all(size == 1 or not step for size, step in zip(batch, values.stride(), strict=False))
+    if shared and all(batch):
         return plain(values[(0,) * len(batch)]), False
     return plain(values), True
 
 
-def _describe(term: Term, batch: Sequence[int], held: list[Tensor]) -> Matrix:
+def describe(term: Term, batch: Sequence[int]) -> Matrix:
+    """The term as native code reads it, for systems of this batch shape."""
     if not isinstance(term, Stored):
         return _ZERO if term is None else _EXTERNAL
-    if term.crow is not None and term.col is not None:
-        crow, col = arguments.native_pattern(term.crow, term.col)
-        values, batched = _per_matrix(term.values, 1, batch)
-        adjoint = term.adjoint
+    values, crow, col, adjoint = term
+    if crow is not None and col is not None:
+        values, batched = _per_matrix(values, 1, batch)
         if adjoint and cuda.serves(values):
             (crow, col, values), adjoint = cuda.adjoint_of(crow, col, values, len(crow) - 1), False
-        held += (crow, col, values)
-        return arguments.csr_matrix(crow, col, values, batched, adjoint)
+        return csr_matrix(crow, col, values, batched, adjoint)
 
-    values, transposed, conjugated = term.values, term.adjoint, term.adjoint
+    transposed = conjugated = adjoint
     if values.is_conj():
         values, conjugated = values.conj(), not conjugated
     if not values.is_contiguous() and values.stride(-2) == 1:
         values, transposed = values.mT, not transposed
     values, batched = _per_matrix(values, 2, batch)
-    held.append(values)
-    stride = values.shape[-1] ** 2 if batched else 0
-    return Matrix(Format.DENSE, transposed, conjugated, False, values.data_ptr(), stride)
+    matrix = {"format": "dense", "values": values, "transposed": transposed}
+    return matrix | {"conjugated": conjugated, "batch_stride": values.shape[-1] ** 2 * batched}

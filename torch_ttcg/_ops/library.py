@@ -17,6 +17,9 @@ except ModuleNotFoundError as error:
 
 DTYPE_CODES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.complex128: 3}
 
+# Each file of csrc/core/methods by its name, with what the method can do.
+METHODS: dict[str, dict[str, bool]] = native.methods()
+
 _LIBRARY = torch.library.Library("torch_ttcg", "DEF")
 
 

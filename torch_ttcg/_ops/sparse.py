@@ -6,18 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._ops import cuda
-from torch_ttcg._ops.arguments import (
-    Matrix,
-    SparseCall,
-    address,
-    check_alike,
-    check_pattern,
-    csr_matrix,
-    native_pattern,
-)
+from torch_ttcg._ops.arguments import Matrix, check_alike, check_pattern, csr_matrix
 from torch_ttcg._ops.library import DTYPE_CODES, define, native, plain
-
-_PRODUCT, _OUTER = 0, 1
 
 
 def _check_operand(x: Tensor, batch: torch.Size, rows: int) -> None:
@@ -29,15 +19,21 @@ def _check_operand(x: Tensor, batch: torch.Size, rows: int) -> None:
 
 
 def _run(
-    kind: int, matrix: Matrix, shape: tuple[int, int], x: Tensor, y: Tensor | None, out: Tensor
+    matrix: Matrix, columns: int, x: Tensor, y: Tensor | None, out: Tensor, trusted: bool = False
 ) -> Tensor:
-    batch, width = math.prod(x.shape[:-2]), x.shape[-1]
-    addresses = x.data_ptr(), address(y), out.data_ptr()
-    call = SparseCall(kind, DTYPE_CODES[x.dtype], matrix, *shape, batch, width, *addresses)
+    call = {
+        "kind": "product" if y is None else "outer",
+        "dtype": DTYPE_CODES[x.dtype],
+        "matrix": matrix,
+        "rows": len(matrix["crow"]) - 1,
+        "columns": columns,
+        "batch": math.prod(x.shape[:-2]),
+        "width": x.shape[-1],
+    }
     if cuda.serves(x):
-        cuda.sparse(call, out)
+        cuda.sparse(out, trusted, x=x, y=y, **call)
     else:
-        native.sparse(call, torch.get_num_threads())
+        native.sparse(x=x, y=y, out=out, threads=torch.get_num_threads(), **call)
     return out
 
 
@@ -56,16 +52,22 @@ def _new_product(
     return x.new_empty(*x.shape[:-2], columns if adjoint else rows, x.shape[-1])
 
 
-def _product(
-    crow: Tensor, col: Tensor, values: Tensor, x: Tensor, columns: int, adjoint: bool
+def multiply(
+    crow: Tensor,
+    col: Tensor,
+    values: Tensor,
+    x: Tensor,
+    columns: int,
+    adjoint: bool,
+    trusted: bool = False,
 ) -> Tensor:
+    """The kernel of ``csr_product``. On a ``trusted`` pattern it does not wait for a device."""
     out = _new_product(crow, col, values, x, columns, adjoint)
-    (crow, col), values, x = native_pattern(crow, col), plain(values), plain(x)
+    values, x = plain(values), plain(x)
     if adjoint and cuda.serves(x):
         crow, col, values = cuda.adjoint_of(crow, col, values, columns)
         columns, adjoint = x.shape[-2], False
-    matrix = csr_matrix(crow, col, values, True, adjoint)
-    return _run(_PRODUCT, matrix, (crow.shape[0] - 1, columns), x, None, out)
+    return _run(csr_matrix(crow, col, values, True, adjoint), columns, x, None, out, trusted)
 
 
 def _new_outer(crow: Tensor, col: Tensor, y: Tensor, x: Tensor) -> Tensor:
@@ -79,16 +81,14 @@ def _new_outer(crow: Tensor, col: Tensor, y: Tensor, x: Tensor) -> Tensor:
 
 def _outer(crow: Tensor, col: Tensor, y: Tensor, x: Tensor) -> Tensor:
     out = _new_outer(crow, col, y, x)
-    (crow, col), y, x = native_pattern(crow, col), plain(y), plain(x)
-    matrix = csr_matrix(crow, col, None, True, False)
-    return _run(_OUTER, matrix, (y.shape[-2], x.shape[-2]), x, y, out)
+    return _run(csr_matrix(crow, col, None, True, False), x.shape[-2], plain(x), plain(y), out)
 
 
 # A x or A^H x, for a matrix with `columns` columns.
 csr_product = define(
     "csr_product(Tensor crow, Tensor col, Tensor values, Tensor x, SymInt columns, bool adjoint)"
     " -> Tensor",
-    _product,
+    multiply,
     _new_product,
 )
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torch_ttcg._checks import check_count
 from torch_ttcg._taylor import scopes
 from torch_ttcg._taylor.series import Taylor, is_series
+from torch_ttcg._torch import pytree
 
 # A direction with natural numbers as entries: the pairs (position, entry) that are not zero.
 _Direction = tuple[tuple[int, int], ...]

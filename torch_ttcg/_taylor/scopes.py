@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ttcg._torch.transforms import level_of, reverse_mode_level
+
 
 class _Jets(threading.local):
     def __init__(self) -> None:
@@ -35,11 +37,8 @@ def refuse_reverse_mode(leaf: Tensor) -> None:
     They pull back coefficient by coefficient, where the function of a jet means the series of the
     pullback. Their inputs are fresh leaves, and their outputs have left the transform's level.
     """
-    functorch = torch._C._functorch
-    transform = functorch.peek_interpreter_stack()
-    if transform is None or transform.key() != functorch.TransformType.Grad:
-        return
-    if functorch.maybe_get_level(leaf) < transform.level() or (leaf.requires_grad and leaf.is_leaf):
+    level = reverse_mode_level()
+    if level is not None and (level_of(leaf) < level or (leaf.requires_grad and leaf.is_leaf)):
         raise NotImplementedError(
             "torch.func.vjp, grad and jacrev have no rule for a Taylor within jet, hessian or "
             "derivative_tensor. Put them outside, as in torch.func.grad(lambda x: jet(f, (x,), "

@@ -9,18 +9,24 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torch_ttcg._checks import check_count
-from torch_ttcg._function import transformed
-from torch_ttcg._taylor import polynomial, registry, scopes, tracing
+from torch_ttcg._taylor import polynomial, registry, scopes
 from torch_ttcg._taylor.pade import Pade, approximate
+from torch_ttcg._torch import dynamo, pytree
+from torch_ttcg._torch.transforms import (
+    is_forward_mode_enabled,
+    level_of,
+    transformed,
+    unwrap_for_grad,
+    unwrap_if_dead,
+)
 
 _STORED_VERSION = 1
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
-    @tracing.only_inlined
+    @dynamo.only_inlined
     def method(self: Taylor, other: Any) -> Any:
         if not isinstance(other, (Taylor, Tensor, numbers.Number)):
             return NotImplemented
@@ -29,7 +35,7 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
     return method
 
 
-@tracing.only_inlined
+@dynamo.only_inlined
 def _method(name: str, /, *args: Any, **kwargs: Any) -> Any:
     if name not in registry.METHODS:
         raise registry.no_rule(f"Tensor.{name}")
@@ -118,7 +124,7 @@ class Taylor:
         )
         self._depth = scopes.jets.depth
         # Forward mode is off within an autograd.Function, but not under no_grad.
-        if not (torch.compiler.is_dynamo_compiling() or torch._C._is_fwd_grad_enabled()):
+        if not (torch.compiler.is_dynamo_compiling() or is_forward_mode_enabled()):
             scopes.refuse_autograd_function(Taylor)
 
     @property
@@ -178,11 +184,11 @@ class Taylor:
         return f"Taylor({held!r}, order={self.order})"
 
     @classmethod
-    @tracing.only_inlined
+    @dynamo.only_inlined
     def __torch_function__(
         cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        if torch.compiler.is_dynamo_compiling() and (name := tracing.in_place_method(func)):
+        if torch.compiler.is_dynamo_compiling() and (name := dynamo.in_place_method(func)):
             return _method(name, args[1], args[0])
         position = registry.position(func)
         if position is None:
@@ -342,11 +348,11 @@ def _split(coeffs: Tensor) -> tuple[Tensor, ...]:
 
     ``grad`` enters its level before it flattens its argument, and refuses leaves of that level.
     """
-    functorch, leaves = torch._C._functorch, coeffs.unbind()
-    level = functorch.maybe_get_level(leaves[0])
-    if level <= functorch.maybe_get_level(functorch.unwrap_if_dead(coeffs)):
+    leaves = coeffs.unbind()
+    level = level_of(leaves[0])
+    if level <= level_of(unwrap_if_dead(coeffs)):
         return leaves
-    return tuple(functorch._unwrap_for_grad(leaf, level) for leaf in leaves)
+    return tuple(unwrap_for_grad(leaf, level) for leaf in leaves)
 
 
 def _flatten(series: Taylor) -> tuple[list[Any], None]:

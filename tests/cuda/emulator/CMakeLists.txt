@@ -8,13 +8,15 @@ find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 
 set(csrc ${CMAKE_CURRENT_SOURCE_DIR}/../../../csrc)
+set(METHOD_LIST_DIR ${CMAKE_CURRENT_BINARY_DIR})
+include(${csrc}/methods.cmake)
 file(GLOB kernels CONFIGURE_DEPENDS ${csrc}/cuda/*.cu)
 set_source_files_properties(${kernels} PROPERTIES LANGUAGE CXX)
 set_source_files_properties(${kernels} scheduler.cpp PROPERTIES COMPILE_OPTIONS -O1)
 
 pybind11_add_module(_emulator NO_EXTRAS
   module.cpp runtime.cpp scheduler.cpp ${csrc}/bindings/cuda.cpp ${kernels})
-target_include_directories(_emulator PRIVATE ${CMAKE_CURRENT_SOURCE_DIR} ${csrc})
+target_include_directories(_emulator PRIVATE ${CMAKE_CURRENT_SOURCE_DIR} ${csrc} ${METHOD_LIST_DIR})
 target_compile_definitions(_emulator PRIVATE TTCG_TARGET=gpu TTCG_CUDA_BUILD="an emulator")
 # A fortified longjmp refuses to change stacks.
 target_compile_options(_emulator PRIVATE -Wall -Wextra -Wno-unknown-pragmas -U_FORTIFY_SOURCE

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ttcg._engine import strategy
-from torch_ttcg._engine.options import Options, Snapshot
+from torch_ttcg._auto.policy import default_method
 from torch_ttcg._operators.matrix_free import check_result
-from torch_ttcg._ops.iterate import External, Systems
+from torch_ttcg._ops.iterate import External, Systems, describe, iterate
 from torch_ttcg._status import Status
 
 Product = Callable[[Tensor], Tensor]
@@ -36,9 +35,9 @@ def inner_solve(
 
     limit = 100 + 2 * len(b) if maxiter is None else maxiter
     rhs = b.contiguous().view(1, 1, -1)
-    systems = Systems([External((), multiply)], rhs, None, 0, rtol, 0.0, limit)
-    options = Options(preconditioner="callable" if preconditioner else "none")
-    outcome = strategy.run(systems, options, Snapshot(), checked(preconditioner), {})[0]
+    term = External((), multiply)
+    systems = Systems([term], [describe(term, ())], rhs, None, 0, rtol, 0.0, limit)
+    outcome = iterate(systems, default_method(systems), checked(preconditioner))
     status, iterations = outcome.report[:2, 0].tolist()
     if status == Status.BAD_PRECONDITIONER:
         raise ValueError(BAD_PRECONDITIONER)

@@ -13,6 +13,7 @@ from torch_ttcg._taylor.registry import Rule, by_keyword, no_rule, rule
 from torch_ttcg._taylor.rules.activations import rule_with_inplace
 from torch_ttcg._taylor.rules.operands import Operand, fixed
 from torch_ttcg._taylor.series import Taylor
+from torch_ttcg._torch.dispatch import without_overrides
 
 
 def _standardized(x: Operand, dims: Sequence[int], eps: float, center: bool = True) -> Operand:
@@ -165,13 +166,7 @@ def _attention(
     return F.dropout(weights, dropout_p).matmul(value)
 
 
-def _as_written(function: Any) -> Rule:
-    """torch's own Python code, every step of which has a rule."""
-    return lambda *args, **kwargs: torch.overrides.redispatch_function(
-        function, (Taylor,), args, kwargs
-    )
-
-
+# torch's own Python code for these is made of steps that each have a rule.
 for _composite in (
     F.multi_head_attention_forward,
     F.gaussian_nll_loss,
@@ -179,4 +174,4 @@ for _composite in (
     F.lp_pool2d,
     F.lp_pool3d,
 ):
-    rule(_composite)(_as_written(_composite))
+    rule(_composite)(without_overrides(_composite, Taylor))

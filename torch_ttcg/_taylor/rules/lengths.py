@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, linalg
 from torch.nn import functional as F
 
-from torch_ttcg._function import transformed
 from torch_ttcg._taylor.polynomial import per_order
 from torch_ttcg._taylor.registry import rule
 from torch_ttcg._taylor.rules.operands import (
@@ -20,6 +19,7 @@ from torch_ttcg._taylor.rules.operands import (
 )
 from torch_ttcg._taylor.rules.reductions import squared_size
 from torch_ttcg._taylor.series import Taylor
+from torch_ttcg._torch.transforms import transformed
 
 
 def _times_power_of_t(x: Taylor, power: Tensor) -> Taylor:

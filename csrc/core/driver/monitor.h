@@ -1,0 +1,89 @@
+// What every method does between two iterations: interrupts, the symmetry test and the callback.
+#pragma once
+
+#include "core/driver/column.h"
+#include "core/driver/diagnose.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+// Does to each system what the callback has asked for.
+struct ApplyAction : Phase<> {
+  Action action;
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>&, System& s, const double*) const {
+    if (action == Action::restart || action == Action::full_restart) s.restart = true;
+    if (action == Action::restart) return;
+    if (action == Action::stop) s.halted = true;
+    s.postponed = s.iterating && action != Action::stop;
+    s.iterating = false;
+  }
+};
+
+// The state of a solve that all its systems share.
+template <class Team>
+struct Monitor {
+  using Real = typename Team::Real;
+
+  Team& team;
+  int order = 0;
+  Index iterations = 0;
+  // Until it is found to be wrong, products may read one triangle of A0, or a packed copy.
+  bool trusts_symmetry = team.work.problem.method.needs >= Structure::hermitian;
+  bool symmetry_measured = !trusts_symmetry;
+  bool stopped = false, jumped = false, heeds_jumps = true, restarting = false;
+
+  // out = A0 in
+  TTCG_DRIVER
+  TTCG_HD void multiply(const Real* in, Real* out) {
+    if (trusts_symmetry) {
+      team.multiply_symmetric(in, out);
+    } else {
+      team.multiply(0, in, out, 1, false);
+    }
+  }
+
+  TTCG_DRIVER
+  TTCG_HD void measure_symmetry() {
+    if (!symmetry_measured) measure_asymmetry(team);
+    symmetry_measured = true;
+  }
+
+  // Corrections prove something only if they solve with the matrix as it was given.
+  TTCG_DRIVER
+  TTCG_HD void before_corrections() {
+    measure_symmetry();
+    trusts_symmetry = trusts_symmetry && !team.any(&System::asymmetric);
+  }
+
+  TTCG_DRIVER
+  TTCG_HD bool running() {
+    const bool due = team.work.problem.observed || iterations % team.poll_interval == 0;
+    return !due || team.any(&System::iterating);
+  }
+
+  // May overwrite q and z.
+  TTCG_DRIVER
+  TTCG_HD void end_iteration() {
+    team.checkpoint();
+    if (++iterations == kLongRun) measure_symmetry();
+  }
+
+  // Only a `steerable` run can jump and restart.
+  TTCG_DRIVER
+  TTCG_HD void ask_callback(bool steerable) {
+    if (!team.work.problem.observed) return;
+    team.run(ExportIterate{});
+    const Action action = team.observe(order);
+    if (action == Action::proceed || (action != Action::stop && !steerable)) return;
+    if (action == Action::jump && !heeds_jumps) return;
+    stopped |= action == Action::stop;
+    jumped |= action == Action::jump;
+    restarting |= action == Action::full_restart;
+    team.update(ApplyAction{{}, action});
+  }
+};
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg

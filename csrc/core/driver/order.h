@@ -1,0 +1,181 @@
+// The phases around the runs of one order k, which solves A_0 x_k = c with
+// c = b_k - sum over l >= 1 of A_l x_(k-l). Every method is judged by them, on the true residual.
+#pragma once
+
+#include "core/driver/phase.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+// c = b_k - q, where q holds the lower orders' products if there are any.
+struct FormRhs : Phase<> {
+  int order;
+  bool has_products;
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    if (order >= w.problem.rhs_terms) {
+      span.each(
+          [&](auto at, auto*) { at.store(w.c, has_products ? at.zero() - at[w.q] : at.zero()); });
+      return;
+    }
+    span.entries([&](const System& s, Index row, Index index) {
+      w.c[index] = w.rhs(s, order, row) - (has_products ? w.q[index] : 0);
+    });
+  }
+};
+
+// Chooses the order's scale from the 1-norm, which cannot underflow.
+struct OpenOrder : Phase<1> {
+  int order;
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    span.each([&](auto at, auto* sums) { sums[0] += magnitude(at[w.c]); });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    s.order = order;
+    s.exponent = sums[0] > 0 ? exponent_of<Real>(s.unit) - exponent_of<Real>(sums[0]) : 0;
+    const int half = s.exponent / 2;  // the whole may be out of Real's range
+    s.up_a = power_of_two(half);
+    s.up_b = power_of_two(s.exponent - half);
+    s.down_a = power_of_two(-half);
+    s.down_b = power_of_two(half - s.exponent);
+    s.open = true;
+    s.discarding = s.postponed = s.exhausted = false;
+    s.run = Run::none;
+    s.corrections = s.small_corrections = 0;
+    s.order_iterations = w.record(s, order).iterations;
+    s.settled_residual = w.record(s, order).settled_residual;
+  }
+};
+
+struct ScaleOrder : Phase<1> {
+  bool has_guess;
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    const auto up_a = span.scalar(&System::up_a), up_b = span.scalar(&System::up_b);
+    const auto inverse_unit = span.scalar(&System::inverse_unit);
+    Real* x = w.term(w.x, span.system().order);
+    span.each([&](auto at, auto* sums) {
+      const auto c = up_b * (up_a * at[w.c]), relative = inverse_unit * c;
+      at.store(w.c, c);
+      at.store(w.r, c);
+      if (has_guess) at.store(x, up_b * (up_a * at[x]));
+      sums[0] += relative * relative;
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    constexpr double kFinest = Limits<Real>::epsilon * Limits<Real>::epsilon;
+    s.rhs_norm = sqrt(sums[0]);
+    s.tolerance = greater(w.problem.rtol, +kFinest) * s.rhs_norm;
+    if (s.order == 0) {
+      s.tolerance = greater(s.tolerance, w.problem.atol * s.up_a * s.inverse_unit * s.up_b);
+    }
+    if (has_guess) return;
+    judge<Real>(s, s.rhs_norm, w.problem.maxiter);
+    // Even with nothing to solve, one product shows whether A0 is finite.
+    if (s.order == 0 && !s.halted) s.open = true;
+  }
+};
+
+// r = c - q, with q = A_0 x_k.
+struct CheckResidual : Phase<1> {
+  bool of_guess;
+
+  TTCG_HD bool wants(const System& s) const { return s.open; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    const auto inverse_unit = span.scalar(&System::inverse_unit);
+    span.each([&](auto at, auto* sums) {
+      const auto r = at[w.c] - at[w.q], relative = inverse_unit * r;
+      at.store(w.r, r);
+      sums[0] += relative * relative;
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    ++s.products;
+    const double residual = sqrt(sums[0]);
+    const bool stopped = s.halted && !s.failed;
+    s.discarding = of_guess && !stopped && !(residual <= s.guess_allowance * s.rhs_norm);
+    if (!s.discarding) judge<Real>(s, residual, w.problem.maxiter);
+  }
+};
+
+// Starts from zero in place of a worse guess, and drops the higher orders that were built on it.
+struct DiscardGuess : Phase<> {
+  TTCG_HD bool wants(const System& s) const { return s.discarding; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    const int first = span.system().order;
+    const int last = w.problem.method.can(MethodTraits::kSolvesAhead) ? w.problem.order : first;
+    span.each([&](auto at, auto*) {
+      at.store(w.r, at[w.c]);
+      for (int k = first; k <= last; ++k) at.store(w.term(w.x, k), at.zero());
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double*) const {
+    s.discarding = false;
+    s.restart = true;
+    judge<Real>(s, s.rhs_norm, w.problem.maxiter);
+    s.open = true;  // the guess may have looked bad because A0 is not finite
+  }
+};
+
+// x_k += d
+struct ApplyUpdate : Phase<2> {
+  TTCG_HD bool wants(const System& s) const { return s.update_terms > 0; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    const auto unit = span.scalar(&System::unit);
+    Real* x = w.term(w.x, span.system().order);
+    span.each([&](auto at, auto* sums) {
+      const auto updated = at[x] + at[w.d], change = unit * at[w.d], whole = unit * updated;
+      at.store(x, updated);
+      sums[0] += change * change;
+      sums[1] += whole * whole;
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>&, System& s, const double* sums) const {
+    s.update_terms = 0;
+    s.correction = is_finite(sums[1]) ? sqrt(sums[0] / sums[1]) : 1;
+  }
+};
+
+struct CloseOrder : Phase<1> {
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    const auto down_a = span.scalar(&System::down_a), down_b = span.scalar(&System::down_b);
+    Real* x = w.term(w.x, span.system().order);
+    span.each([&](auto at, auto* sums) {
+      const auto value = down_b * (down_a * at[x]);
+      at.store(x, value);
+      sums[0] += Real(0) * value;  // NaN if it has overflowed
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    if (!is_finite(sums[0])) s.fail(Status::non_finite);
+    w.record(s, s.order) = OrderRecord{s.order_iterations, s.settled_residual};
+    static_cast<Real*>(w.problem.residual)[s.order * w.problem.systems() + s.id] =
+        Real(s.true_residual == 0 ? 0 : s.true_residual / s.rhs_norm);
+  }
+};
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg

@@ -1,0 +1,81 @@
+// How the methods are written once for every kind of hardware.
+//
+// The driver and the methods put phases in sequence. A phase is a pass over the vectors of each
+// system that `wants` it, followed by a scalar step on that system's sums. A team runs phases: it
+// may be one thread, all threads, the lanes of a vector register, a CUDA block or a CUDA grid.
+//
+// A team has a `Real` type and a `work` member, and provides:
+//   run(phase)         `sweep`, add up the sums, then `finish`, for the systems that want it
+//   update(phase)      only `finish`, with no sums
+//   any(&State::f)     whether any system has the flag
+//   maybe(&State::f)   the same, but may say yes rather than wait for the answer
+//   poll_interval      iterations between two calls of `any` in a loop
+//   has_term(l)        whether A_l is non-zero
+//   multiply(l, in, out, vectors, add)   out = A_l in, or out += A_l in, on consecutive vectors
+//   multiply_symmetric(in, out)          out = A_0 in, taking for granted that A_0 is Hermitian
+//   diagonal(out)      writes A_0's real diagonal, or returns false if it has none
+//   precondition(in, out)
+//   observe(order)     runs the callback and returns its Action
+//   checkpoint()       throws if the user has interrupted
+// Products and preconditioners leave the padding alone. That of q and z starts as zero.
+//
+// `sweep` gets a span: the caller's share of the rows of a system, or of interleaved systems.
+//   span.scalar(&State::f)      a field, ready to multiply the span's values
+//   span.system()               the system; of interleaved ones, use only what they share
+//   span.each(f)                f(at, sums): at[v] loads, at.store(v, value), sums[i] += value
+//   span.each_sum(count, f)     sum j adds up f(at, j)
+//   span.entries(f)             f(system, row, index), an entry at a time
+//   span.sum_entries(f)         f(system, row, index, double* sums)
+// at.zero() is a zero value, and at.times_i(v) loads v multiplied by the imaginary unit.
+#pragma once
+
+#include "core/driver/work.h"
+
+// Precedes a function that puts phases in sequence. It runs on the host or the device, as its team
+// does.
+#ifdef __CUDACC__
+#define TTCG_DRIVER _Pragma("nv_exec_check_disable")
+#else
+#define TTCG_DRIVER
+#endif
+
+// Precedes an inner loop that nvcc would unroll so far that its kernel takes twice the registers.
+#ifdef __CUDA_ARCH__
+#define TTCG_UNROLL_TWICE _Pragma("unroll 2")
+#else
+#define TTCG_UNROLL_TWICE
+#endif
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+// The defaults of a phase with this many sums, which sees this much of the state and the workspace.
+template <int Sums = 0, class OwnState = System, template <class> class OwnWork = Work>
+struct Phase {
+  using Defaults = Phase;
+  using State = OwnState;
+  template <class Real>
+  using Workspace = OwnWork<Real>;
+  static constexpr int kSums = Sums;
+
+  TTCG_HD bool wants(const State&) const { return true; }
+  TTCG_HD int sums(const State&) const { return Sums; }
+
+  template <class Real>
+  TTCG_HD void finish(const OwnWork<Real>&, State&, const double*) const {}
+};
+
+// A team's workspace is its method's. Teams hold only the driver's part of it, so that they and the
+// driver's phases are compiled once for all methods.
+template <class Owner, class Real>
+TTCG_INLINE const WorkOf<Owner, Real>& work_of(const Work<Real>& work) {
+  return static_cast<const WorkOf<Owner, Real>&>(work);
+}
+
+template <class Owner, class Real>
+TTCG_INLINE typename Owner::State& state_of(const Work<Real>& work, Index slot) {
+  return work.template system<typename Owner::State>(slot);
+}
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg

@@ -1,0 +1,98 @@
+// Solves a team's systems, order by order. The method only proposes: an order is done when its
+// true residual says so.
+//
+// A method is a file in core/methods, with a struct `Method` in a namespace of the file's name:
+//   kName, kTraits     its name for users; what it needs of A0, and what it can do
+//   State, Workspace   derived from System and Work
+//   run(team, work, monitor, first)
+// For each system that is `iterating`, `run` solves A0 d = r from zero. It sets `update_terms`, and
+// calls `count_iteration` with each new residual, which ends the run. `first` is false for the runs
+// that correct an order. It may overwrite r, z and q.
+#pragma once
+
+#include "core/driver/monitor.h"
+#include "core/driver/order.h"
+#include "core/driver/prepare.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+TTCG_DRIVER
+template <class Team>
+TTCG_HD void open_order(Team& team, int order, bool has_guess) {
+  const auto& w = team.work;
+  bool has_products = false;
+  for (int l = 1; l <= order && l < w.problem.matrix_terms; ++l) {
+    if (!team.has_term(l)) continue;
+    team.multiply(l, w.term(w.x, order - l), w.q, 1, has_products);
+    has_products = true;
+  }
+  team.run(FormRhs{{}, order, has_products});
+  team.run(OpenOrder{{}, order});
+  team.run(ScaleOrder{{}, has_guess});
+  if (!has_guess) return;
+  team.multiply(0, w.term(w.x, order), w.q, 1, false);
+  team.run(CheckResidual{{}, true});
+  team.run(DiscardGuess{});
+}
+
+TTCG_DRIVER
+template <class Method, class Team>
+TTCG_HD void solve_order(Team& team, Monitor<Team>& monitor, bool has_guess) {
+  const auto& w = team.work;
+  open_order(team, monitor.order, has_guess);
+  for (bool first = true; team.any(&System::open); first = false) {
+    if (!first && team.any(&System::correcting)) monitor.before_corrections();
+    if (team.any(&System::iterating)) {
+      Method::run(team, work_of<Method>(w), monitor, first);
+      team.run(ApplyUpdate{});
+    }
+    team.multiply(0, w.term(w.x, monitor.order), w.q, 1, false);
+    team.run(CheckResidual{{}, false});
+  }
+  team.run(CloseOrder{});
+  team.checkpoint();
+}
+
+// A full restart goes back to order 0. So does the end, if the callback has jumped over an order.
+TTCG_DRIVER
+template <class Method, class Team>
+TTCG_HD void solve_orders(Team& team, Monitor<Team>& monitor) {
+  const Problem& problem = team.work.problem;
+  bool revisiting = false;
+  for (int order = 0; order <= problem.order; ++order) {
+    monitor.order = order;
+    const bool begun = problem.method.can(MethodTraits::kSolvesAhead) && order > 0;
+    solve_order<Method>(team, monitor, revisiting || begun || order < problem.guess_terms);
+    const bool unfinished = order == problem.order && monitor.jumped;
+    if (unfinished) monitor.heeds_jumps = false;
+    if (unfinished || monitor.restarting) {
+      team.update(ApplyAction{{}, Action::restart});
+      monitor.jumped = monitor.restarting = false;
+      revisiting = true;
+      order = -1;
+    }
+  }
+}
+
+TTCG_DRIVER
+template <class Method, class Team>
+TTCG_HD void solve(Team& team) {
+  const Problem& problem = team.work.problem;
+  Monitor<Team> monitor{team};
+  prepare<Method>(team);
+  const Index columns = problem.columns_in_turn() ? problem.columns : 1;
+  for (Index column = 0; column < columns; ++column) {
+    team.update(BeginColumn{{}, column, monitor.stopped});
+    team.run(LoadGuess{});
+    solve_orders<Method>(team, monitor);
+    if (team.any(&System::failed)) {
+      monitor.measure_symmetry();
+      name_cause(team);
+    }
+    team.run(ExportColumn{});
+  }
+}
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg

@@ -1,0 +1,30 @@
+// What the CPU's solver needs of a compiled preconditioner.
+#pragma once
+
+#include <vector>
+
+#include "core/problem.h"
+
+namespace ttcg {
+
+// Several threads may apply one at a time, each with its own scratch.
+struct Preconditioner {
+  virtual ~Preconditioner() = default;
+
+  virtual bool fits(const Problem& problem) const = 0;
+  virtual Index scratch_bytes(int threads) const = 0;
+  // out = M in, for one vector of batch entry `matrix`. Writes n entries, and must not throw.
+  virtual void apply(Index matrix, const void* in, void* out, void* scratch, int threads) const = 0;
+};
+
+// For M = S C S, with S diagonal and C real symmetric. One that was built for complex matrices acts
+// on the real and imaginary parts in turn, as a real vector of twice the length.
+struct Scaling {
+  DType dtype;  // of the vectors
+  Index n;
+  Index size;                  // of C: n, or 2 n if it was built for complex matrices
+  const double* factors;       // S, with the axes (entry, size); must outlive the preconditioner
+  std::vector<Index> entries;  // for each of the problem's matrices, the entry that serves it
+};
+
+}  // namespace ttcg

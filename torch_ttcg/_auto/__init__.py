@@ -1,0 +1,1 @@
+"""What ``"auto"`` means, for the method and the preconditioner."""

@@ -1,0 +1,145 @@
+"""At how many iterations of plain CG something stronger starts to pay, on a CPU.
+
+Nothing is timed during a solve, so that the same input gets the same choice.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from torch_ttcg._ops.iterate import Stored, Systems
+from torch_ttcg._ops.library import native
+
+
+class Costs:
+    """Times are nanoseconds on one core, fitted to ``python -m bench.sweep``. Ratios decide."""
+
+    # An iteration of Jacobi, for each entry of A0 and each unknown.
+    dense_entry = 0.1
+    sparse_entry, sparse_unknown = 0.6, 1.0
+    vectorised_entry, vectorised_unknown = 0.2, 0.7  # by diagonals, or with a system in each lane
+    single_precision = 0.55  # a factor on those two
+    in_cache, cache_bytes = 0.75, 2**20  # a factor, where a core's share fits
+    barriers = 2500  # where threads share the rows
+    python_call = 20_000  # the least that a matvec takes
+    iterations_per_digit = 0.75  # times the root of the condition number, on a mesh
+    dense_iterations_per_digit = 1.2
+
+    # Multigrid.
+    set_up_once, set_up_entry, set_up_threads = 1e6, 450, 2  # per root of entries times unknowns
+    scan_dense_entry = 2
+    cycle_entry, cycle_banded_entry, cycle_unknown = 1.7, 0.7, 12
+    cycles_per_digit = 1.4
+
+    # Stored directions, in dense products.
+    direction, direction_per_unknown, direction_at_most = 1.5, 1 / 128, 4.5  # as caches overflow
+    projection = 10
+    side_by_side, side_by_side_columns = 0.3, 4  # plain CG's product, for each of so many columns
+
+    # Below these sizes a step does not repay its own cost.
+    least_to_plan = 65  # entries of b
+    least_to_sample = 2**14  # multiplications in one iteration of all solves
+    least_for_dense_trial = 2**18  # the same
+    least_for_sparse_trial = 5e6  # the time that multigrid would take
+    least_for_multigrid = 128  # unknowns; it has a single level below that
+    least_for_lowrank = 11_200  # real bytes in a row; stored directions do as well below that
+    # Above these sizes it is ruled out.
+    most_for_multigrid = 2**28  # entries, so that every level fits 32-bit indices
+    most_to_store = 2048  # unknowns, where products are cheap or their cost is unknown
+    most_in_turn = 1024  # unknowns, for stored directions to beat columns side by side
+    most_for_own_trial = 4  # systems that a trial runs on, so that its iterations are not lost
+    filled, nearly_empty = 1 / 8, 1 / 32  # shares of the n^2 entries
+    overrun = 3  # how many times its break-even point a choice may run before another takes over
+
+
+# Of the sampled rows: multiples of the golden ratio, which fall in step with no grid or block.
+_PLACES = torch.arange(1, 33, dtype=torch.float64, device="cpu") * (math.sqrt(5) - 1) / 2 % 1
+
+
+class Rows(NamedTuple):
+    """What a few rows of the batch's first matrix suggest."""
+
+    entries: float  # non-zero ones, in all rows
+    condition: float = math.inf  # Gershgorin's bound, under Jacobi
+    # Whether the entries beside the diagonal are mostly negative, so that the errors which CG is
+    # slow to remove are nearly constant. Multigrid assumes so unless it is told better.
+    diffusive: bool = True
+
+
+def sample_rows(matrix: Stored, n: int) -> Rows:
+    values = matrix.values[(0,) * len(matrix.batch)].detach()
+    rows = (_PLACES * n).long().unsqueeze(1)
+    if matrix.crow is None or matrix.col is None:
+        entries, on_diagonal = values[rows[:, 0]], torch.arange(n, device="cpu") == rows
+        count = int(entries.count_nonzero()) * n / len(rows)
+    else:
+        count = matrix.col.shape[0]
+        places = matrix.crow[rows] + torch.arange(min(4 * count // n, 128), device="cpu")
+        stored, places = places < matrix.crow[rows + 1], places.clamp(0, int(count) - 1)
+        entries, on_diagonal = values[places] * stored, matrix.col[places] == rows
+    beside = entries * ~on_diagonal
+    diagonal = (entries - beside).sum(1).abs()
+    sizes, sums = beside.abs().sum(1) / diagonal, torch.real(beside).sum(1) / diagonal
+    largest = float(sizes.max())
+    condition = (1 + largest) / (1 - largest) if largest < 1 else math.inf
+    return Rows(count, condition, float((sums + 0.6 * sizes).median()) <= 0)
+
+
+class Multigrid(NamedTuple):
+    break_even: float  # the iterations of Jacobi, in each solve, that take as long
+    time: float
+    cycle: float  # in iterations of Jacobi
+
+
+def multigrid(systems: Systems, rows: Rows, solves: int) -> Multigrid:
+    """For so many solves with each matrix."""
+    b, plan = systems.b, native.plan(method="sequential", **systems.sizes())
+    n, matrices, parts = b.shape[-1], math.prod(b.shape[1:-2]), 1 + b.is_complex()
+    size, links, cores = (
+        n * parts,
+        rows.entries * parts**2,
+        plan["teams"] * plan["threads_per_team"],
+    )
+
+    threads = min(torch.get_num_threads(), Costs.set_up_threads)
+    set_up = Costs.set_up_once + Costs.set_up_entry * math.sqrt(size * links) / threads
+    if systems.packed is None:
+        set_up += Costs.scan_dense_entry * n * n
+        iteration = Costs.dense_entry * n * n * b.element_size() / 8 * parts
+    elif plan["banded"] or plan["interleaved"]:
+        iteration = Costs.vectorised_entry * links + Costs.vectorised_unknown * size
+        iteration *= Costs.single_precision if b.dtype.to_real() == torch.float32 else 1
+    else:
+        iteration = Costs.sparse_entry * rows.entries * parts + Costs.sparse_unknown * size
+    # CG's nine vectors, and one triangle.
+    if plan["banded"] and (9 * n + rows.entries / 2) * b.element_size() < Costs.cache_bytes * cores:
+        iteration *= Costs.in_cache
+    if plan["threads_per_team"] > 1:
+        iteration += Costs.barriers * cores
+    per_entry = Costs.cycle_banded_entry if plan["banded"] else Costs.cycle_entry
+    cycle = per_entry * links + Costs.cycle_unknown * size + iteration
+    per_core = matrices * solves / cores
+    time = matrices * set_up + per_core * Costs.cycles_per_digit * digits(systems) * cycle
+    return Multigrid(time / (per_core * iteration), time, cycle / iteration)
+
+
+def recycle(systems: Systems, solves: int) -> float:
+    """The iterations in each solve that take as long as storing all directions."""
+    (columns, n), matrix = systems.b.shape[-2:], systems.matrices[0]
+    direction = min(Costs.direction_at_most, Costs.direction + Costs.direction_per_unknown * n)
+    product = Costs.side_by_side if columns >= Costs.side_by_side_columns else 1
+    if not is_filled(systems):
+        time = Costs.sparse_entry * (matrix["nnz"] + n) if "nnz" in matrix else Costs.python_call
+        product *= time / (Costs.dense_entry * n * n)
+    return (n * direction + Costs.projection * solves) / (solves * product)
+
+
+def is_filled(systems: Systems) -> bool:
+    """Whether a product with a stored A0 costs about as much as a pass over n stored directions."""
+    matrix, n = systems.matrices[0], systems.b.shape[-1]
+    return matrix["format"] == "dense" or matrix.get("nnz", 0) >= Costs.filled * n * n
+
+
+def digits(systems: Systems) -> float:
+    return -math.log10(min(max(systems.rtol, 1e-16), 0.1))

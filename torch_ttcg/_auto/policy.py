@@ -1,0 +1,140 @@
+"""Picks the method and the preconditioner, as a series of attempts for the engine to run.
+
+The baseline follows from the operator's kind and shape alone, and never waits for a device. A plan
+may try something faster first, but leaves to the baseline whatever that fails to solve. Only
+forward solves add to the history, so a backward pass gives the same bits each time.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+import torch
+
+from torch_ttcg._auto import costs, plans
+from torch_ttcg._auto.costs import Costs
+from torch_ttcg._auto.plans import Attempt, Choice, Plan
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._ops import cuda
+from torch_ttcg._ops.iterate import External, Outcome, Stored, Systems, in_one_launch
+from torch_ttcg._options import Options
+from torch_ttcg._set_up import SetUp
+from torch_ttcg._status import Status
+
+_ITERATIONS, _PRODUCTS = 1, 2  # rows of a report
+
+
+def attempts(
+    systems: Systems, options: Options, set_up: SetUp, prepare: Callable[[str], Any]
+) -> Iterator[Attempt]:
+    """The last one has the answer. ``prepare`` builds a preconditioner by its name."""
+    history, first, b = set_up.history, systems.terms[0], systems.b
+    learns = options.stage == "solve" and set_up.store is not None
+    has_diagonal = not isinstance(first, External) or first.has_diagonal
+    baseline = Choice(
+        default_method(systems) if options.method == "auto" else options.method,
+        options.preconditioner.replace("auto", "jacobi" if has_diagonal else "none"),
+    )
+    if learns:  # a larger store makes every iteration dearer
+        even = costs.recycle(systems, plans.solves(systems, history))
+        pays = history.iterations >= even * history.solves
+        systems.extends_store = pays or options.method != "auto"
+
+    plan = None
+    if (
+        b.numel() >= Costs.least_to_plan
+        and isinstance(first, Stored)
+        and not cuda.serves(b)
+        and "auto" in (options.preconditioner, options.method)
+        and options.preconditioner in ("auto", "jacobi", "none")
+    ):
+        plan = (
+            Plan(history.choice)
+            if history.choice
+            else (yield from plans.make(systems, options, baseline, set_up))
+        )
+    if plan is None:
+        yield (last := Attempt(systems, baseline))
+    else:
+        # With a fixed budget, to reach it is no failure.
+        failure = Status.MAXITER + (options.on_maxiter != "raise")
+        last = yield from _follow(systems, plan, baseline, failure, prepare)
+        if learns and last.choice != plan.provisional and _worst(last.outcome) < failure:
+            history.choice = last.choice
+    if learns:
+        history.solves += systems.solves
+        history.iterations += int(last.outcome.report[_ITERATIONS].sum()) / math.prod(b.shape[1:-2])
+
+
+def default_method(systems: Systems) -> str:
+    """Stored directions pay where a product costs about as much as a pass over them."""
+    first, (columns, n) = systems.terms[0], systems.b.shape[-2:]
+    if isinstance(first, External):
+        # Among several processes, plain CG needs the fewest all-reduces.
+        small = columns == 1 and n <= Costs.most_to_store and not first.communicator
+        return "recycle" if small else "sequential"
+    on_cuda = cuda.serves(systems.b)
+    if on_cuda and not systems.order and not in_one_launch(systems, "recycle"):
+        return "sequential"  # on the grid it needs a third of the launches
+    # `recycle` takes the columns in turn, and `sequential` side by side.
+    in_turn = columns < Costs.side_by_side_columns or (n <= Costs.most_in_turn and not on_cuda)
+    return "recycle" if in_turn and costs.is_filled(systems) else "sequential"
+
+
+def for_logdet(matrix: Coefficient) -> str | None:
+    """The preconditioner, whose determinant must be known."""
+    if isinstance(matrix, DenseCoefficient):
+        return "lowrank"
+    return None if matrix.diagonal() is None else "jacobi"
+
+
+def _follow(
+    systems: Systems, plan: Plan, baseline: Choice, failure: int, prepare: Callable[[str], Any]
+) -> Generator[Attempt, None, Attempt]:
+    def run(
+        choice: Choice, start: Outcome | None, maxiter: int
+    ) -> Generator[Attempt, None, Attempt]:
+        try:
+            prepare(choice.preconditioner)
+        except (ImportError, MemoryError):
+            choice = choice._replace(preconditioner=baseline.preconditioner)
+        x0 = start.x if start else systems.x0
+        yield (attempt := Attempt(dataclasses.replace(systems, maxiter=maxiter, x0=x0), choice))
+        if start:
+            attempt.outcome.report[_ITERATIONS : _PRODUCTS + 1] += start.report[
+                _ITERATIONS : _PRODUCTS + 1
+            ]
+        return attempt
+
+    start = plan.start and plan.start.outcome
+    if plan.start and _worst(plan.start.outcome) < Status.MAXITER:
+        return plan.start
+    if start and _worst(start) > Status.MAXITER:
+        start = None
+    left = systems.maxiter - (int(start.report[_ITERATIONS].max()) if start else 0)
+    first = left if systems.observer or 2 * plan.patience > left else math.ceil(plan.patience)
+    last = yield from run(plan.first, start, first)
+    if plan.second and first < left and _worst(last.outcome) == Status.MAXITER:
+        last = yield from run(plan.second, last.outcome, left - first)
+    if _worst(last.outcome) < failure or (first == systems.maxiter and last.choice == baseline):
+        return last
+    again = yield from run(baseline, None, systems.maxiter)
+    again.outcome = _better_of(again.outcome, last.outcome)
+    return again
+
+
+def _worst(outcome: Outcome) -> int:
+    assert outcome.worst is not None
+    return outcome.worst
+
+
+def _better_of(last: Outcome, earlier: Outcome) -> Outcome:
+    """``last``, but for the systems that only ``earlier`` solved."""
+    back = (last.report[0] >= Status.MAXITER) & (earlier.report[0] < Status.MAXITER)
+    report = torch.where(back, earlier.report, last.report)
+    report[_PRODUCTS] = last.report[_PRODUCTS] + earlier.report[_PRODUCTS]
+    x = torch.where(back.unsqueeze(-1), earlier.x, last.x)
+    residual = torch.where(back, earlier.residual, last.residual)
+    return Outcome(x, report, residual, int(report[0].max()), None)

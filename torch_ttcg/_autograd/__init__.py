@@ -1,0 +1,1 @@
+"""The solve under autograd, ``torch.func``, ``torch.compile`` and ``torch.export``."""

@@ -1,0 +1,236 @@
+"""The solve as an autograd Function. It differentiates the equation, never the iterations.
+
+With * the truncated convolution, A * x = b gives the tangent
+
+    A * dx = db - dA * x,
+
+another Taylor solve. As a matrix on the stacked coefficients, "A *" is block lower triangular with
+constant diagonals, so its adjoint is the same thing with A_l^H, on the reversed order axis. With y
+the solution of that for the cotangent of x,
+
+    grad b_k = y_k,    grad A_l = -sum over k >= l of y_k x_(k-l)^H.
+
+Both rules call the solve again, so they nest to any depth. Only the inputs and x are saved.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_ttcg import _replay
+from torch_ttcg._callback import Watch
+from torch_ttcg._distributed import iteration as sharded
+from torch_ttcg._engine import op
+from torch_ttcg._engine import solve as engine
+from torch_ttcg._engine.solve import Call, Outputs, Series
+from torch_ttcg._folding import orders_to_columns
+from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
+from torch_ttcg._operators import matvec_checks
+from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
+from torch_ttcg._precision import full_precision
+from torch_ttcg._set_up import new_handle
+from torch_ttcg._torch.dispatch import below_autograd, is_intercepted, is_recording, is_zero_tensor
+
+_T = TypeVar("_T")
+
+
+def solve_series(
+    A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
+) -> Outputs:
+    """Solve for ``b`` of shape ``(terms, *batch, n, k)``, whose batch shape is the result's."""
+    tensors = _tensors(A, call)
+    if not Solve.is_needed((b, *tensors)):
+        return _runner(A, call, (b, x0, *tensors))(A, b, x0, handle, call)
+    if call.fingerprints is None:
+        call.fingerprints = []
+    if handle is None:  # for the derivatives' solves
+        handle = new_handle(None, (b, *tensors), lasting=False)
+    return Solve.call(_Layout(A, call), b, x0, handle, *tensors)
+
+
+def _tensors(A: Series, call: Call) -> list[Tensor]:
+    tensors = [] if call.preconditioner is None else list(call.preconditioner._built)
+    for matrix in A:
+        tensors += () if matrix is None else matrix.tensors
+    return tensors
+
+
+def calls_python(A: Series, call: Call) -> bool:
+    if call.callback is not None or call.options.preconditioner == "callable":
+        return True
+    return not all([matrix is None or matrix.is_stored for matrix in A])  # noqa: C419  (Dynamo)
+
+
+def _runner(A: Series, call: Call, tensors: Sequence[Tensor | None]) -> Callable[..., Outputs]:
+    """The engine itself, unless something has to come between."""
+    if calls_python(A, call):
+        return _run_with_python
+    return _run_as_op if is_intercepted(tensors) else engine.solve
+
+
+def _run_as_op(
+    A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
+) -> Outputs:
+    if type(handle) is Tensor and type(b) is not Tensor:  # a fake b takes no real handle
+        handle = None
+    with below_autograd():
+        return op.call_op(A, b, x0, handle, call)
+
+
+def _run_with_python(
+    A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
+) -> Outputs:
+    options, first = call.options, A[0]
+    if is_recording():
+        again = functools.partial(Solve.call, _Layout(A, call))
+        return _replay.record(again, [b, x0, handle, *_tensors(A, call)])
+    b = b.clone() if is_zero_tensor(b) else b.detach()
+    if b.untyped_storage().device.type == "meta":  # a fake tensor too
+        return op.empty_result(b, options.order)
+    watch = Watch(call.callback, A, b, options) if call.callback else None
+    with torch.no_grad(), full_precision(b.device):
+        if first is not None and first.is_sharded:
+            return sharded.solve(A, b, x0, handle, call, watch)
+        if call.fingerprints is not None and b.numel():
+            _check_unchanged(A, b, call.fingerprints, options.stage)
+        return engine.solve(A, b, x0, handle, call, watch)
+
+
+def _check_unchanged(A: Series, like: Tensor, earlier: list[Tensor | None], stage: str) -> None:
+    """A derivative calls a matvec again, and autograd misses a change in what it has captured."""
+    current = [None if m is None or m.is_stored else m.fingerprint(like) for m in A]
+    if stage == "solve":
+        earlier[:] = current
+    else:
+        for before, now in zip(earlier, current, strict=False):
+            matvec_checks.refuse_change(before, now)
+
+
+class _Layout:
+    """What the Function's arguments are after b, x0 and the handle. It holds no tensor of A."""
+
+    def __init__(self, A: Series, call: Call) -> None:
+        self.forms = [None if matrix is None else matrix.with_tensors(()) for matrix in A]
+        self.counts = [0 if matrix is None else len(matrix.tensors) for matrix in A]
+        self.built = 0 if call.preconditioner is None else len(call.preconditioner._built)
+        self.call = call
+
+    def per_matrix(self, arguments: Sequence[_T]) -> Iterator[Sequence[_T]]:
+        """Split those arguments, or anything that runs parallel to them."""
+        start = self.built
+        for count in self.counts:
+            yield arguments[start : start + count]
+            start += count
+
+    def differentiating(self, A: Series, needs: Sequence[bool]) -> list[Coefficient | None]:
+        pairs = zip(A, self.per_matrix(needs), strict=True)
+        return [matrix and matrix.differentiating(needed) for matrix, needed in pairs]
+
+    def unpack(self, arguments: Sequence[Any]) -> tuple[list[Coefficient | None], Call]:
+        pairs, call = zip(self.forms, self.per_matrix(arguments), strict=True), self.call
+        A = [None if form is None else form.with_tensors(tensors) for form, tensors in pairs]
+        if call.preconditioner is not None and self.built:
+            given = call.preconditioner._with_tensors(arguments[: self.built])
+            call = dataclasses.replace(call, preconditioner=given)
+        return A, call
+
+
+class Solve(Function):
+    is_one_op = True
+
+    @staticmethod
+    def forward(layout: _Layout, b: Tensor, x0: Any, handle: Any, *rest: Any) -> Outputs:
+        A, call = layout.unpack(rest)
+        x, *statistics = _runner(A, call, (b, x0, *rest))(A, b, x0, handle, call)
+        # torch forbids writing to a view that is made here; but a traced graph would stay detached.
+        return x if is_recording() else x.detach(), *statistics
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
+        ctx.layout, b, _, *rest = inputs
+        ctx.rhs_terms = b.shape[0]
+        ctx.mark_non_differentiable(*output[1:])
+        save(ctx, output[0], *rest)
+
+    @staticmethod
+    @tangent_rule
+    def jvp(ctx: Any, saved: list[Any], *tangents: Any) -> tuple[Tensor | None, ...]:
+        layout, (x, handle, *rest), db = ctx.layout, saved, tangents[1]
+        (A, call), order = layout.unpack(rest), x.shape[0] - 1
+        products = [
+            functools.partial(matrix.tangent, moves)
+            if matrix is not None and any(move is not None for move in moves)
+            else None
+            for matrix, moves in zip(A, layout.per_matrix(tangents[4:]), strict=True)
+        ]
+        with full_precision(x.device):
+            change = convolve(products, x, order)
+        if change is not None:
+            db = -change if db is None else pad_orders(db, 0, order + 1 - db.shape[0]) - change
+        if db is None:
+            return torch.zeros_like(x), None, None, None
+        A = layout.differentiating(A, [tangent is not None for tangent in tangents[4:]])
+        return (
+            solve_series(A, db, None, handle, call.for_derivative("tangent"))[0],
+            None,
+            None,
+            None,
+        )
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+        layout, (x, handle, *rest), needs = ctx.layout, ctx.saved_tensors, ctx.needs_input_grad
+        if grad is None:
+            return (None,) * len(needs)
+        (A, call), terms = layout.unpack(rest), x.shape[0]
+        adjoint = [matrix and matrix.adjoined() for matrix in layout.differentiating(A, needs[4:])]
+        call = call.for_derivative("adjoint")
+        y = _reverse(solve_series(adjoint, _reverse(grad), None, handle, call)[0])
+
+        grads = [None, _orders(y, 0, ctx.rhs_terms) if needs[1] else None]
+        grads += [None] * (2 + layout.built)
+        for shift, (matrix, needed) in enumerate(zip(A, layout.per_matrix(needs[4:]), strict=True)):
+            if matrix is None or not any(needed):
+                grads += [None] * len(needed)
+                continue
+            left, right = -_orders(y, shift, terms), _orders(x, 0, terms - shift)
+            with full_precision(x.device):
+                grads += matrix.gradients(needed, orders_to_columns(left), orders_to_columns(right))
+        return tuple(grads)
+
+    @staticmethod
+    def vmap(
+        info: VmapInfo, dims: tuple[Any, ...], *inputs: Any
+    ) -> tuple[Outputs, tuple[Any, ...]]:
+        """The mapped axis becomes a batch axis, which is folded to columns if A lacks it."""
+        (layout, b, x0, handle, *rest), size = inputs, info.batch_size
+        b = _batch_series(b, dims[1], size)
+        x0 = None if x0 is None else _batch_series(x0, dims[2], size)
+        (A, call), rank = layout.unpack(rest), b.ndim - 4
+        A = [
+            matrix.mapped(own, size, rank) if matrix and any(d is not None for d in own) else matrix
+            for matrix, own in zip(A, layout.per_matrix(dims[4:]), strict=True)
+        ]
+        own = dims[4 : 4 + layout.built]
+        if any(dim is not None for dim in own):
+            call.preconditioner = layout.call.preconditioner._mapped(rest, own, rank)
+        return solve_series(A, b, x0, handle, call), (1, 1, 1, None)
+
+
+def _batch_series(series: Tensor, dim: int | None, size: int) -> Tensor:
+    if dim is None:
+        return series.unsqueeze(1).expand(series.shape[0], size, *series.shape[1:])
+    return series.movedim(dim, 1)
+
+
+def _reverse(series: Tensor) -> Tensor:
+    return series if series.shape[0] == 1 else series.flip(0)
+
+
+def _orders(series: Tensor, start: int, end: int) -> Tensor:
+    # A slice of everything is an alias, for which torch's older vmap has no rule.
+    return series if end - start == series.shape[0] else series[start:end]

@@ -1,0 +1,48 @@
+"""How a solve enters ``torch.compile`` and ``torch.export``: as one op, with every derivative.
+
+Dynamo refuses a Function that has a ``jvp``, and an export drops a Function's rules. So the graph
+gets the op, and the op calls the Function. An op takes only tensors and plain values, so a solve
+that calls Python breaks the graph.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._autograd.function import calls_python, solve_series
+from torch_ttcg._engine import op
+from torch_ttcg._engine.solve import Call, Outputs, Series
+from torch_ttcg._function import differentiate_op
+from torch_ttcg._precision import full_precision
+from torch_ttcg._preconditioners.given import Custom
+from torch_ttcg._torch.transforms import transformed
+
+differentiate_op(op.solve_op, lambda *arguments: solve_series(*op.read_arguments(*arguments)))
+
+
+def solve_in_graph(
+    A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
+) -> Outputs:
+    return (_break_graph if calls_python(A, call) else op.call_op)(A, b, x0, handle, call)
+
+
+@torch.compiler.disable
+def _break_graph(
+    A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
+) -> Outputs:
+    check_python(A, b, call)
+    return solve_series(A, b, x0, handle, call)
+
+
+def check_python(A: Series, b: Tensor, call: Call) -> None:
+    """Raise unless a tracer or a transform can follow what the user's functions do."""
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        raise NotImplementedError(
+            "a solve that calls Python (a MatrixFree, a callback, or a function as the "
+            "preconditioner) cannot be exported. Use a dense or CSR matrix, or torch.compile."
+        )
+    if not b.is_meta and (transformed() or torch.is_grad_enabled()):
+        with full_precision(b.device):
+            for matrix in filter(None, A):
+                matrix.refuse_captures(b)
+            if isinstance(call.preconditioner, Custom) and transformed():
+                call.preconditioner.inverse.refuse_captures(b, "preconditioner", derivatives=False)

@@ -1,0 +1,97 @@
+"""A solve on stored matrices as ``torch.ops.torch_ttcg.solve``, for tracers and other modes.
+
+Exported programs hold this op, so its schema may only gain arguments, with defaults, at its end.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._engine import checks
+from torch_ttcg._engine.solve import Call, Outputs, Series, solve
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.csr import CsrCoefficient
+from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._ops.library import define
+from torch_ttcg._options import Options, check_order, checked_options
+from torch_ttcg._preconditioners.base import KINDS
+
+
+def call_op(A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call) -> Outputs:
+    terms: list[Any] = [None if matrix is None else matrix.term() for matrix in A]
+    values, crow, col = ([None if term is None else term[i] for term in terms] for i in range(3))
+    built = [] if call.preconditioner is None else list(call.preconditioner._built)
+    return solve_op(values, crow, col, terms[0].adjoint, b, x0, None, built, *call.options, handle)
+
+
+def read_arguments(
+    values: list[Tensor | None],
+    crow: list[Tensor | None],
+    col: list[Tensor | None],
+    adjoint: bool,
+    b: Tensor,
+    x0: Tensor | None,
+    diagonal: Tensor | None,
+    built: list[Tensor],
+    *rest: Any,
+) -> tuple[Series, Tensor, Tensor | None, Tensor | None, Call]:
+    """The op's arguments as ``solve`` takes them. Anyone may call it, so none is trusted."""
+    if not len(values) == len(crow) == len(col):
+        raise ValueError("values, crow and col must each have one entry per coefficient of A")
+    if not values or values[0] is None:
+        raise ValueError("A needs a constant term, which is positive definite")
+    A = [_coefficient(*arrays, adjoint) for arrays in zip(values, crow, col, strict=True)]
+    options, (handle,) = (
+        Options(*rest[: len(Options._fields)]),
+        rest[len(Options._fields) :] or [None],
+    )
+    check_order(options.order)
+    name = options.preconditioner
+    built = built if diagonal is None else [diagonal]  # Jacobi's, in format version 1
+    if name not in KINDS and (built or name not in ("auto", "none")):
+        raise ValueError(f"unknown preconditioner {name!r}")
+    return A, b, x0, handle, Call(options, KINDS[name](*built) if built else None)
+
+
+def _coefficient(values: Any, crow: Any, col: Any, adjoint: bool) -> Coefficient | None:
+    if (crow is None) != (col is None):
+        raise ValueError("a CSR matrix needs both crow and col")
+    if values is None:
+        return None
+    matrix = DenseCoefficient(values) if col is None else CsrCoefficient(values, crow, col)
+    return matrix.adjoined() if adjoint else matrix
+
+
+def _kernel(*arguments: Any) -> Outputs:
+    A, b, x0, handle, call = read_arguments(*arguments)
+    checked_options(*call.options[1:7])
+    return solve(A, b, x0, handle, call)
+
+
+def empty_result(b: Tensor, order: int) -> Outputs:
+    """The outputs' shapes and dtypes, for tracing and for meta tensors."""
+    systems = (*b.shape[1:-2], b.shape[-1])
+    return (
+        b.new_empty((order + 1, *b.shape[1:])),
+        b.new_empty((4, *systems), dtype=torch.int64),
+        b.new_empty((order + 1, *systems), dtype=b.dtype.to_real()),
+        torch.empty(2, dtype=torch.int64, device="meta" if b.is_meta else "cpu"),
+    )
+
+
+def _fake(*arguments: Any) -> Outputs:
+    A, b, x0, _, call = read_arguments(*arguments)
+    terms = [matrix and matrix.term() for matrix in A]
+    checks.matrix_batch(terms, b, x0, call.preconditioner, call.options.order)
+    return empty_result(b, call.options.order)
+
+
+solve_op = define(
+    "solve(Tensor?[] values, Tensor?[] crow, Tensor?[] col, bool adjoint, Tensor b, Tensor? x0,"
+    " Tensor? diagonal, Tensor[] built, int order, str method, str preconditioner, float? rtol,"
+    " float atol, SymInt? maxiter, str on_maxiter, bool check, float? largest, str stage,"
+    " bool vector, bool series, Tensor? set_up=None) -> (Tensor, Tensor, Tensor, Tensor)",
+    _kernel,
+    _fake,
+)

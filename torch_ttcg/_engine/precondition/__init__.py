@@ -1,1 +1,0 @@
-"""Builds and applies the multigrid and low-rank preconditioners."""

@@ -1,0 +1,135 @@
+"""What the solver needs of a preconditioner."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._checks import check_count, check_square
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.convert import collectively, listed_coefficients
+from torch_ttcg._operators.dtypes import empty_like_matrix, widened
+from torch_ttcg._precision import full_precision
+from torch_ttcg._torch import pytree
+
+_Self = TypeVar("_Self", bound="Preconditioner")
+
+KINDS: dict[str, type[Preconditioner]] = {}
+
+
+class Preconditioner:
+    """A snapshot of a matrix, which serves any A of that size. Made by ``ttcg.precondition``.
+
+    The solver calls ``M(residual)`` and ``M.update(A)``, and ``logdet`` calls ``M.logdet()`` and
+    ``M.sample(count, generator)``. Your own object needs only the first, and no base class.
+    """
+
+    __module__ = "torch_ttcg.precondition"
+
+    # A kind defines `_name`, `_build`, `__call__`, and an `__init__` that takes `_built`.
+    _name: str  # 2 to 12 lower-case letters and digits
+    _built: Sequence[Tensor] = ()  # all that a solve needs: it crosses ops and transforms as these
+    _options: Mapping[str, Any] = {}  # of `_build`, for `update`
+    shape: torch.Size  # (*batch, n, n), of the matrix that it was built for
+
+    def __init_subclass__(cls) -> None:
+        if "_build" in vars(cls) and "_name" in vars(cls):
+            KINDS[cls._name] = cls
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        """The approximate inverse, applied to ``(*batch, n, k)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, residual)")
+
+    def update(self: _Self, A: Any) -> _Self:
+        """A new preconditioner for A, with the options of this one, which stays as it is."""
+        return build(type(self), A, **self._options) if hasattr(self, "_name") else self
+
+    def to(self: _Self, device: Any) -> _Self:
+        """A copy on another device. It serves every dtype as it is."""
+        if isinstance(device, torch.dtype):
+            raise TypeError("a preconditioner serves every dtype as it is: `to` takes a device")
+        other, device = copy.copy(self), torch.device(device)
+        vars(other).update(pytree.tree_map_only(Tensor, lambda t: t.to(device), vars(other)))
+        other.shape = self.shape
+        return other
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={tuple(getattr(self, 'shape', ()))})"
+
+    @classmethod
+    def _build(cls: type[_Self], matrix: Coefficient, like: Tensor) -> _Self:
+        """For a detached matrix, and vectors of ``like``'s dtype and device."""
+        raise NotImplementedError
+
+    @classmethod
+    def _can_build(cls, matrix: Coefficient) -> bool:
+        return True
+
+    @classmethod
+    def _for_solve(cls, matrix: Coefficient, b: Tensor) -> Preconditioner:
+        """What a solve gets that asks for the kind by name."""
+        with torch.no_grad():
+            return cls._build(_detached(matrix.own_block()), b)
+
+    def _prepare(self, b: Tensor) -> Any:
+        """What the iteration applies to vectors like ``b``, ``(terms, *batch, columns, n)``.
+
+        That is a function, a ``native.Preconditioner``, a real diagonal to divide by, or "jacobi"
+        for the diagonal of a stored A0.
+        """
+        return self
+
+    def _with_tensors(self, tensors: Sequence[Tensor]) -> Preconditioner:
+        same = all(map(operator.is_, tensors, self._built))
+        return self if same else KINDS[self._name](*tensors)
+
+    def _mapped(self, tensors: Sequence[Tensor], dims: Sequence[Any], rank: int) -> Preconditioner:
+        """With vmap's axis of its tensors as a new batch axis, and ``rank`` more after it."""
+        raise ValueError("vmap cannot map over a built preconditioner: ask for it by name")
+
+    def _check_residual(self, residual: Tensor) -> None:
+        if not isinstance(residual, Tensor) or not (
+            residual.is_floating_point() or residual.is_complex()
+        ):
+            found = residual.dtype if isinstance(residual, Tensor) else type(residual).__name__
+            raise TypeError(f"residual must be a floating-point or complex tensor; got {found}")
+        if residual.shape[-2:-1] != self.shape[-1:]:
+            raise ValueError(
+                f"residual must have shape (*batch, {self.shape[-1]}, k); got "
+                f"{tuple(residual.shape)}"
+            )
+
+
+def build(kind: type[_Self], A: Any, like: Tensor | None = None, **options: Any) -> _Self:
+    """From the user's A, or the constant term of a series."""
+    with collectively(A, "building a preconditioner"), torch.no_grad():
+        matrix = listed_coefficients(A, 0)[0]
+        assert matrix is not None
+        check_square(matrix.shape)
+        values = matrix.values
+        if values is not None and not (values.is_floating_point() or values.is_complex()):
+            raise TypeError(f"A must have a floating-point or complex dtype; got {values.dtype}")
+        matrix = widened(_detached(matrix.own_block()), torch.float32)
+        vectors = empty_like_matrix(matrix, like)
+        with full_precision(vectors.device):
+            built = kind._build(matrix, vectors, **options)
+    built._options = options if like is None else options | {"like": vectors}
+    return built
+
+
+def _detached(matrix: Coefficient) -> Coefficient:
+    matrix = matrix.adjoined() if matrix.adjoint else matrix
+    return matrix.with_tensors([tensor.detach() for tensor in matrix.tensors])
+
+
+def normal_columns(
+    like: Tensor, count: int, dtype: torch.dtype, generator: torch.Generator | None
+) -> Tensor:
+    shape = (*like.shape, check_count("count", count))
+    device = like.device if generator is None else generator.device
+    return torch.randn(shape, generator=generator, dtype=dtype, device=device).to(like.device)

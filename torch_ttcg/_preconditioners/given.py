@@ -1,0 +1,68 @@
+"""From whatever the user gave as the preconditioner to a name and a ``Preconditioner``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._folding import Shape
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.function import FunctionCoefficient
+from torch_ttcg._operators.matrix_free import check_result
+from torch_ttcg._preconditioners.base import KINDS, Preconditioner
+
+
+class Custom(Preconditioner):
+    """The user's function or object. It sees A's batch shape, whatever axes vmap has added."""
+
+    _name = "callable"
+
+    def __init__(self, function: Any, shape: Shape) -> None:
+        def apply(residual: Tensor) -> Tensor:
+            return check_result("preconditioner", function(residual), residual.shape, residual)
+
+        self.inverse = FunctionCoefficient(apply, shape)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        return self.inverse.apply(residual)
+
+
+def name_of(given: Any) -> str:
+    if given is None:
+        return "none"
+    if isinstance(given, str) and (given == "auto" or given in KINDS):
+        return given
+    if _is_built(given):
+        return given._name
+    if callable(given):
+        return Custom._name
+    names = "".join(f'"{name}", ' for name in KINDS)
+    raise ValueError(
+        f'preconditioner must be "auto", None, {names}a function or an object from '
+        f"ttcg.precondition; got {given if isinstance(given, str) else type(given)!r}"
+    )
+
+
+def as_object(given: Any, shape: Shape) -> Preconditioner | None:
+    """For an A of this shape. None if there is only a name."""
+    if given is None or isinstance(given, str):
+        return None
+    return given if _is_built(given) else Custom(given, shape)
+
+
+def updated(given: Any, A: Any, constant_term: Coefficient) -> Any:
+    """The same preconditioner for a new A, if it can be refreshed from that."""
+    if not hasattr(given, "update") or (_is_built(given) and not given._can_build(constant_term)):
+        return given
+    with torch.no_grad():
+        new = given.update(A)
+    if not (new is None or callable(new)):
+        raise TypeError(
+            "a preconditioner's update must return the new preconditioner, or None if it has "
+            f"changed itself; got {type(new).__name__}"
+        )
+    return given if new is None else new
+
+
+def _is_built(given: Any) -> bool:
+    return isinstance(given, Preconditioner) and getattr(given, "_name", None) in KINDS

@@ -1,0 +1,122 @@
+"""The inverse of F^H F + D, for F of few rows and D diagonal, by the Woodbury identity.
+
+With S = D^(-1/2), T T^H = I + F S^2 F^H and W = T^-1 F S, it is S (I - W^H W) S. The difference
+cancels as much as A is ill-conditioned, so everything here is in double precision.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._checks import check_count
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._ops.library import native
+from torch_ttcg._preconditioners import nystrom
+from torch_ttcg._preconditioners.base import build, normal_columns
+from torch_ttcg._preconditioners.scaled import Scaled, array, batch_marker, require
+
+
+def lowrank(A: Any, rank: int | None = None, *, like: Tensor | None = None) -> "LowRank":
+    """A low-rank matrix plus a diagonal, for kernel matrices and others whose spectrum decays.
+
+    Args:
+        A: any operator. Of a dense one only ``rank`` rows are read, and a few more; of any other,
+            this takes ``2 rank`` products.
+        rank: at most n. By default it grows until what is left of A is mostly noise.
+        like: a tensor with the dtype and device of a ``MatrixFree``'s vectors, such as b. By
+            default they are those of its params and its diagonal.
+    """
+    return build(LowRank, A, like, rank=rank)
+
+
+class LowRank(Scaled):
+    """A low-rank matrix plus a diagonal. Made by ``lowrank``."""
+
+    __module__ = "torch_ttcg.precondition"
+    _name = "lowrank"
+    _tensor_count = 3  # the last is W, in its real form: (*batch, rank, n) or (*batch, 2 rank, 2 n)
+    # For all but solves: F, D, their log-determinant and A's dtype.
+    _factor: Tensor
+    _noise: Tensor
+    _logdet: Tensor
+    _dtype: torch.dtype
+
+    @property
+    def rank(self) -> int:
+        return self._factor.shape[-2]
+
+    @property
+    def noise(self) -> Tensor:
+        """The diagonal part: ``(*batch, n)``."""
+        return self._noise.to(self._dtype.to_real(), copy=True)
+
+    def logdet(self) -> Tensor:
+        """Of the preconditioner's matrix: ``(*batch,)``."""
+        return self._logdet.to(self._dtype.to_real(), copy=True)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Gaussian columns ``(*batch, n, count)``, with the matrix as their covariance."""
+        factor, deviation = self._factor, self._noise.sqrt()
+        smooth = factor.mH @ normal_columns(factor.sum(-1), count, factor.dtype, generator)
+        rough = deviation.unsqueeze(-1) * normal_columns(deviation, count, factor.dtype, generator)
+        return (smooth + rough).to(self._dtype)
+
+    @classmethod
+    def _build(cls, matrix: Coefficient, like: Tensor, rank: int | None = None) -> "LowRank":
+        if rank is not None:
+            rank = min(check_count("rank", rank), matrix.shape[-1])
+        diagonal = matrix.diagonal()
+        if isinstance(matrix, DenseCoefficient):
+            approximation = nystrom.from_rows(matrix.values, rank)
+            assert approximation is not None
+        else:
+            column = like.new_empty((*matrix.shape[:-1], 1))
+            approximation = nystrom.from_products(
+                lambda x: matrix.apply(x).detach(), column, diagonal, rank
+            )
+        tensors, logdet = invert(approximation)
+        if diagonal is not None:  # the approximation is definite even where A is not, or is NaN
+            logdet = logdet + 0 * torch.real(diagonal).log().sum(-1)
+        built = cls(*tensors)
+        built._factor, built._noise = approximation.factor.clone(), approximation.diagonal
+        built._logdet, built._dtype = logdet, like.dtype
+        return built
+
+    def _compile(self, **scaling: Any) -> Any:
+        basis = array(self._built[2], torch.float64)
+        require(basis.ndim > 1 and basis.shape[:-2] == self.shape[:-2])
+        require(basis.shape[-1] == scaling["size"])
+        compiled = native.lowrank(basis=basis, rank=basis.shape[-2], **scaling)
+        compiled.basis = basis  # which it goes on reading
+        return compiled
+
+    def _core(self, x: Tensor) -> Tensor:
+        return x - self._built[2].mT @ (self._built[2] @ x)
+
+
+def if_worthwhile(dense: Tensor) -> LowRank | None:
+    """For solves alone, and only if the first rows show the matrix to be near a low rank."""
+    approximation = nystrom.from_rows(dense.detach(), None, must_pay=True)
+    return approximation and LowRank(*invert(approximation)[0])
+
+
+def invert(approximation: nystrom.Approximation) -> tuple[list[Tensor], Tensor]:
+    """The tensors of the inverse, and the log-determinant of the approximation."""
+    factor, diagonal = approximation
+    scale = diagonal.rsqrt()
+    scaled = factor * scale.unsqueeze(-2)
+    gram = scaled @ scaled.mH
+    gram.diagonal(dim1=-2, dim2=-1).add_(1)
+    triangle = torch.linalg.cholesky_ex(gram).L
+    basis = torch.linalg.solve_triangular(triangle.mT, scaled.mT, upper=True, left=False).mT
+    logdet = diagonal.log().sum(-1) + 2 * triangle.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+    scale = scale.unsqueeze(-1)
+    if basis.is_complex():
+        scale = torch.cat([scale, scale], -1)
+        rows = torch.cat([basis.conj(), 1j * basis.conj()], -2)
+        basis = torch.view_as_real(rows).flatten(-2)
+    marker = batch_marker(diagonal.shape[:-1], diagonal.device)
+    return [marker, scale, basis.contiguous()], logdet

@@ -1,0 +1,139 @@
+"""Builds multigrid's levels."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._checks import check_count
+from torch_ttcg._function import Function
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._ops.arguments import check_pattern, csr_matrix
+from torch_ttcg._ops.library import DTYPE_CODES, native, plain
+from torch_ttcg._preconditioners.multigrid import aggregation
+from torch_ttcg._preconditioners.scaled import batch_marker, require
+
+
+class Levels(NamedTuple):
+    """The hierarchies of a batch, packed as multigrid.h describes."""
+
+    depths: Tensor  # (*batch,)
+    shapes: Tensor  # the rows, columns and entries of each matrix: (matrices, 3)
+    indices: Tensor
+    values: Tensor
+
+
+def set_up(
+    matrix: Coefficient, near_nullspace: Any = None, block_size: int = 1
+) -> Sequence[Tensor]:
+    """The tensors of a ``Multigrid``."""
+    (*batch, n, _), block_size = matrix.shape, check_count("block_size", block_size, 1)
+    values, crow, col = (*matrix.tensors, None, None)[:3]
+    if n % block_size:
+        raise ValueError(f"block_size must divide n = {n}; got {block_size}")
+    vectors = near_nullspace
+    if vectors is not None:
+        if not isinstance(vectors, Tensor):
+            raise TypeError(f"near_nullspace must be a tensor; got {type(vectors).__name__}")
+        if vectors.is_complex() and not matrix.tensors[0].is_complex():
+            raise TypeError("near_nullspace must be real, as A is")
+        given, vectors = vectors.shape, vectors.unsqueeze(-1) if vectors.ndim == 1 else vectors
+        if vectors.shape[:-1] not in ((n,), (*batch, n)) or not vectors.shape[-1]:
+            raise ValueError(
+                f"near_nullspace must have shape ({n},), ({n}, k) or (*batch, {n}, k), with A's "
+                f"batch shape and k at least 1; got {tuple(given)}"
+            )
+        if not vectors.isfinite().all():
+            raise ValueError("near_nullspace must be finite")
+    aggregation.require()
+    return _SetUp.call(values, crow, col, vectors, block_size)
+
+
+class _SetUp(Function):
+    """A Function, so that the native set-up gets plain tensors under ``torch.func``."""
+
+    @staticmethod
+    def forward(
+        values: Tensor, crow: Tensor | None, col: Tensor | None, vectors: Tensor | None, block: int
+    ) -> tuple[Tensor, ...]:
+        device = values.device
+        if crow is None or col is None:
+            crow, col, values = _compress(values)
+        if vectors is not None:
+            vectors = _real_form(vectors.cpu()) if values.is_complex() else vectors.cpu().double()
+        block *= 1 + values.is_complex()
+        scale, levels = _coarsen(crow.cpu(), col.cpu(), plain(values.cpu()), block, vectors)
+        return batch_marker(values.shape[:-1], device), *(t.to(device) for t in (scale, *levels))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(*_: Any) -> Any:
+        raise ValueError('vmap cannot map over a built preconditioner: pass preconditioner="amg"')
+
+
+def _coarsen(
+    crow: Tensor, col: Tensor, values: Tensor, block_size: int, candidates: Tensor | None
+) -> tuple[Tensor, Levels]:
+    """S and the levels. For a complex matrix the last two arguments are in its real form."""
+    check_pattern(crow, col, values.device)
+    require(values.shape[-1:] == col.shape)
+    batch, n, parts = values.shape[:-1], crow.shape[0] - 1, 1 + values.is_complex()
+    scale = values.new_empty((*batch, n, parts), dtype=torch.float64)
+    if candidates is not None:
+        candidates = plain(candidates).expand(*batch, n * parts, -1)
+    count = block_size if candidates is None else candidates.shape[-1]
+
+    hierarchies = []
+    for entry in itertools.product(*map(range, batch)):
+        hierarchy = native.begin_hierarchy(
+            dtype=DTYPE_CODES[values.dtype],
+            matrix=csr_matrix(crow, col, values[entry], False, False),
+            n=n,
+            block_size=block_size,
+            candidate_count=count,
+            candidates=None if candidates is None else candidates[entry],
+            factors=scale[entry],
+            threads=torch.get_num_threads(),
+        )
+        while level := hierarchy.last_level():
+            *links, vectors = level
+            hierarchy.coarsen(*aggregation.aggregate(*links, vectors.reshape(-1, count)))
+        hierarchies.append(hierarchy)
+    return scale, _pack(hierarchies, batch)
+
+
+def _pack(hierarchies: Sequence[Any], batch: Sequence[int]) -> Levels:
+    shapes = [hierarchy.shapes() for hierarchy in hierarchies]
+    index_counts = [sum(rows + 1 + nnz for rows, _, nnz in own) for own in shapes]
+    value_counts = [sum(nnz for _, _, nnz in own) for own in shapes]
+    indices = torch.empty(sum(index_counts), dtype=torch.int32, device="cpu")
+    values = torch.empty(sum(value_counts), dtype=torch.float32, device="cpu")
+    for hierarchy, *rooms in zip(
+        hierarchies, indices.split(index_counts), values.split(value_counts), strict=True
+    ):
+        hierarchy.copy_to(*(room.data_ptr() for room in rooms))
+    return Levels(
+        indices.new_tensor([len(own) // 3 for own in shapes], dtype=torch.int64).view(tuple(batch)),
+        indices.new_tensor(list(itertools.chain(*shapes)), dtype=torch.int64).view(-1, 3),
+        indices,
+        values,
+    )
+
+
+def _compress(dense: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """CSR arrays, on the pattern of the whole batch's non-zeros."""
+    stored = (dense != 0).unsqueeze(0).flatten(0, -3).any(0)
+    row, col = stored.nonzero().unbind(1)
+    return torch.nn.functional.pad(stored.sum(1).cumsum(0), (1, 0)), col, dense[..., row, col]
+
+
+def _real_form(vectors: Tensor) -> Tensor:
+    """Each vector and i times it, so that the cycle commutes with i."""
+    vectors = vectors.to(torch.complex128)
+    both = torch.stack([vectors, 1j * vectors], -1).flatten(-2)
+    return torch.stack([both.real, both.imag], -2).flatten(-3, -2)

@@ -1,0 +1,224 @@
+"""Approximates A by a low-rank matrix plus a diagonal, finding the rank and the noise level.
+
+A block at a time, the Nystrom approximation of the remainder R = A - F^H F joins the rows of F. The
+result is positive definite whatever A is, so that the solver can say what is wrong with a bad one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._torch.transforms import beneath_transforms
+
+BLOCK = 64
+_MOST_RANK = 1024
+_ENOUGH = 2.0  # F is complete once its newest rows are within this factor of the noise
+_CLUSTERS, _CLUSTER_SIZE = 3, 48
+
+
+class Approximation(NamedTuple):
+    """F^H F + diag(D), in double precision."""
+
+    factor: Tensor  # F: (*batch, rank, n)
+    diagonal: Tensor  # D: (*batch, n)
+
+
+def from_rows(matrix: Tensor, rank: int | None, must_pay: bool = False) -> Approximation | None:
+    """Randomly pivoted Cholesky of a dense matrix less its noise. It reads only a few rows.
+
+    With ``must_pay``, gives up as soon as A proves to be far from low rank.
+    """
+    draws, epsilon = _Draws(matrix), torch.finfo(matrix.dtype).eps
+    whole = usable_diagonal(matrix.diagonal(dim1=-2, dim2=-1))
+    factor, rest = _Factor(whole, draws.dtype, rank), whole
+    noise = _Noise(_cluster_spectra(matrix, draws))
+    unused = torch.ones_like(whole)
+    while count := factor.next_block():
+        weights = (rest - noise.shift).maximum(epsilon * whole) * unused
+        pivots = draws.choose(weights, count)
+        unused = unused.scatter(-1, pivots, 0.0)
+        across = pivots.unsqueeze(-2)
+        rows = _finite(_rows(matrix, pivots).to(draws.dtype))
+        rows = rows - factor.rows.take_along_dim(across, -1).mH @ factor.rows
+        spectrum, vectors = _eigh(rows.take_along_dim(across, -1))
+        noise.observe(spectrum.unsqueeze(-2))
+        shift = noise.shift.unsqueeze(-1).expand(*pivots.shape, 1)
+        rows = rows.scatter_add(-1, pivots.unsqueeze(-1), -shift.to(rows.dtype))
+        rounding = 8 * epsilon * whole.take_along_dim(pivots, -1).amax(-1, keepdim=True)
+        squares = factor.extend(rows, spectrum - noise.shift, vectors, rounding)
+        rest = rest - squares.sum(-2)
+        if must_pay and not _worthwhile(whole, rest, factor.size):
+            return None
+        # `median` along an axis raises on CUDA under torch.use_deterministic_algorithms.
+        median = rest.sort().values[..., (rest.shape[-1] - 1) // 2, None]
+        level = median.maximum(rounding)
+        if rank is None and bool((squares.sum(-1) <= _ENOUGH * level).all()):
+            break
+    # A pivot's own remainder is only the shift, which may be zero.
+    level = (rest * unused).sum(-1, keepdim=True) / unused.sum(-1, keepdim=True).clamp_min(1)
+    return factor.with_diagonal(rest.maximum(whole.minimum(level) / 16), whole, epsilon)
+
+
+def from_products(
+    multiply: Callable[[Tensor], Tensor], like: Tensor, diagonal: Tensor | None, rank: int | None
+) -> Approximation:
+    """From products with ``(*batch, n, k)``, two for each unit of rank. ``like`` is one such."""
+    draws, epsilon = _Draws(like), torch.finfo(like.dtype).eps
+    shape, n = like.shape[:-2], like.shape[-2]
+    factor = _Factor(like[..., 0], draws.dtype, rank)
+
+    def remainder(x: Tensor) -> Tensor:
+        image = _finite(multiply(x.to(like.dtype)).to(draws.dtype))
+        return image - factor.rows.mH @ (factor.rows @ x)
+
+    def sample(count: int) -> tuple[Tensor, Tensor]:
+        """The remainder's image of random vectors, and its mean eigenvalue."""
+        x = draws.signs((*shape, n, count))
+        image = remainder(x)
+        return image, (x * image).real.mean((-2, -1)).unsqueeze(-1)
+
+    if not n:
+        return Approximation(factor.rows, like[..., 0].real.double())
+    image, level = sample(max(factor.next_block(), 8))
+    mean = usable_diagonal(level)
+    while count := factor.next_block():
+        # A step of the power method keeps the noise out of the directions.
+        directions = torch.linalg.qr(image[..., :count] / mean.unsqueeze(-1)).Q
+        rows = remainder(directions).mH
+        spectrum, vectors = _eigh(rows @ directions)
+        squares = factor.extend(rows, spectrum, vectors, 8 * epsilon * mean)
+        image, level = sample(max(factor.next_block(), 8))
+        last = squares.sum(-1).amin(-1, keepdim=True)
+        if rank is None and bool((last <= _ENOUGH * level.maximum(8 * epsilon * mean)).all()):
+            break
+    level = level * n / max(n - factor.size, 1)
+    if diagonal is None:
+        return factor.with_diagonal(level.expand(*shape, n), mean.expand(*shape, n), epsilon)
+    whole = usable_diagonal(diagonal).expand(*shape, n)
+    rest = whole - _squares(factor.rows).sum(-2)
+    return factor.with_diagonal(rest.maximum(whole.minimum(level) / 2), whole, epsilon)
+
+
+def usable_diagonal(diagonal: Tensor) -> Tensor:
+    """In float64, with ones for the entries that no positive definite matrix has."""
+    diagonal = torch.real(diagonal).double()
+    return torch.where((diagonal > 0) & (diagonal < math.inf), diagonal, 1.0)
+
+
+def _worthwhile(whole: Tensor, rest: Tensor, rank: int) -> bool:
+    """Whether the pivots account for well over their own share of the diagonal."""
+    return float((rest / whole).mean()) < 1 - min(2.5 * rank / whole.shape[-1], 0.5)
+
+
+class _Factor:
+    """F, as it grows."""
+
+    def __init__(self, like: Tensor, dtype: torch.dtype, rank: int | None) -> None:
+        *batch, n = like.shape
+        self._most = min(n // 4 if n > 4 * BLOCK else n // 2, _MOST_RANK) if rank is None else rank
+        self._room = like.new_empty((*batch, self._most, n), dtype=dtype)
+        self.size = 0
+
+    @property
+    def rows(self) -> Tensor:
+        return self._room[..., : self.size, :]
+
+    def next_block(self) -> int:
+        return min(BLOCK, self._most - self.size)
+
+    def extend(self, rows: Tensor, spectrum: Tensor, vectors: Tensor, rounding: Tensor) -> Tensor:
+        """Add the Nystrom approximation from Q^H R and the eigenpairs of Q^H R Q.
+
+        Returns the squares of the new entries.
+        """
+        weights = torch.where(spectrum > rounding, spectrum.rsqrt(), 0.0)
+        new = (vectors * weights.unsqueeze(-2)).mH @ rows
+        self._room[..., self.size : self.size + new.shape[-2], :] = new
+        self.size += new.shape[-2]
+        return _squares(new)
+
+    def with_diagonal(self, rest: Tensor, whole: Tensor, epsilon: float) -> Approximation:
+        """F^H F may exceed D only by as much as the Woodbury identity can bear."""
+        own = torch.linalg.vector_norm(self.rows, dim=-2).square()
+        rows, sound = self.rows, own.isfinite().all(-1, keepdim=True)
+        if not bool(sound.all()):
+            rows, own = torch.where(sound.unsqueeze(-1), rows, 0), torch.where(sound, own, 0)
+        least = whole.maximum(own) * max(4 * epsilon, 1e-14 * whole.shape[-1])
+        return Approximation(rows, torch.fmax(rest, least))
+
+
+class _Noise:
+    """How much of the identity to take from A, so that what is left has the lowest rank.
+
+    The least eigenvalue of any principal block bounds the noise from above. It is the noise itself
+    where the block's lowest eigenvalues lie close together.
+    """
+
+    def __init__(self, spectra: Tensor) -> None:
+        self._ceiling = spectra.new_full((*spectra.shape[:-2], 1), math.inf)
+        self._estimate = self.shift = torch.zeros_like(self._ceiling)
+        self.observe(spectra)
+
+    def observe(self, spectra: Tensor) -> None:
+        """``(*batch, blocks, size)``, each in rising order."""
+        if spectra.shape[-1]:
+            self._ceiling = self._ceiling.minimum(spectra[..., 0].amin(-1, keepdim=True))
+        if spectra.shape[-1] >= 8:
+            least, quartile = spectra[..., 0], spectra[..., spectra.shape[-1] // 4]
+            estimates = least - 3 * (quartile - least)
+            self._estimate = self._estimate.maximum(estimates.amax(-1, keepdim=True))
+        self.shift = 0.99 * self._estimate.minimum(self._ceiling).clamp_min(0)
+
+
+def _cluster_spectra(matrix: Tensor, draws: "_Draws") -> Tensor:
+    """Those of a few blocks of close points, in which a smooth kernel leaves nothing but noise."""
+    n = matrix.shape[-1]
+    centres = draws.choose(
+        matrix.new_ones(matrix.shape[:-1], dtype=torch.float64), min(_CLUSTERS, n)
+    )
+    members = _rows(matrix, centres).abs().topk(min(_CLUSTER_SIZE, n)).indices
+    rows = _rows(matrix, members.flatten(-2)).unflatten(-2, members.shape[-2:])
+    return _eigh(_finite(rows.take_along_dim(members.unsqueeze(-2), -1).to(draws.dtype)))[0]
+
+
+class _Draws:
+    """Random numbers that are the same in every call, and leave torch's own generator alone."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.dtype = torch.promote_types(like.dtype, torch.float64)
+        self._device, self._generator = like.device, torch.Generator("cpu").manual_seed(0)
+
+    def choose(self, weights: Tensor, count: int) -> Tensor:
+        """Distinct indices along the last axis, with chances in proportion to the weights."""
+        return (weights / -self._uniform(weights.shape[-1:]).log()).topk(count).indices
+
+    def signs(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.where(self._uniform(shape[-2:]) < 0.5, -1, 1).to(self.dtype).expand(shape)
+
+    def _uniform(self, shape: tuple[int, ...]) -> Tensor:
+        with beneath_transforms():  # vmap refuses random numbers
+            numbers = torch.rand(shape, generator=self._generator, dtype=torch.double, device="cpu")
+        return numbers.to(self._device)
+
+
+def _rows(matrix: Tensor, indices: Tensor) -> Tensor:
+    if matrix.stride(-1) > matrix.stride(-2):
+        matrix = matrix.mH  # the same matrix, with its rows contiguous
+    if matrix.ndim == 2:
+        return matrix.index_select(0, indices)
+    return matrix.take_along_dim(indices.unsqueeze(-1), -2)
+
+
+def _eigh(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.linalg.eigh(_finite(blocks))
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _squares(values: Tensor) -> Tensor:
+    return values.abs().square() if values.is_complex() else values.square()

@@ -1,0 +1,140 @@
+"""``Solver``: checks the arguments, runs the Function with its set-up, and wraps the result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg import _operands
+from torch_ttcg._autograd.function import calls_python, solve_series
+from torch_ttcg._autograd.graphs import check_python, solve_in_graph
+from torch_ttcg._checks import check_square
+from torch_ttcg._distributed.operator import together
+from torch_ttcg._engine.solve import Call
+from torch_ttcg._operators.convert import collectively, listed_coefficients
+from torch_ttcg._options import Options, checked_options
+from torch_ttcg._preconditioners import given
+from torch_ttcg._set_up import new_handle
+from torch_ttcg._status import Info, make_info
+from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.dynamo import only_inlined
+
+
+class Solver:
+    """Solves with one A many times, and sets up once: see docs/solver.md.
+
+    Results and derivatives are those of ``solve(A, b)``, for A as it was last given.
+
+    Args:
+        A: as for ``solve``; or a list of coefficients, as for ``taylor_solve``.
+        options: ``solve``'s keywords, but for ``x0``.
+    """
+
+    __module__ = "torch_ttcg"
+    _handle: Tensor | None = None
+
+    @only_inlined
+    def __init__(
+        self,
+        A: Any,
+        *,
+        rtol: float | None = None,
+        atol: float = 0.0,
+        maxiter: int | None = None,
+        preconditioner: Any = "auto",
+        method: str = "auto",
+        callback: Callable[..., Any] | None = None,
+        on_maxiter: str = "raise",
+    ) -> None:
+        self._configure(A, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+        self._take(A, refresh=False)
+
+    def solve(self, b: Tensor | Taylor, x0: Tensor | Taylor | None = None) -> Any:
+        """``solve(A, b, x0=x0)``."""
+        return self._solve(b, x0, (), True)
+
+    def solve_ex(self, b: Tensor | Taylor, x0: Tensor | Taylor | None = None) -> tuple[Any, Info]:
+        """``solve_ex(A, b, x0=x0)``."""
+        return self._solve(b, x0, (), False)
+
+    def taylor_solve(self, b: Any, order: int, x0: Tensor | Taylor | None = None) -> Taylor:
+        """``taylor_solve(A, b, order, x0=x0)``."""
+        return self._solve(b, x0, (order,), True)
+
+    def taylor_solve_ex(
+        self, b: Any, order: int, x0: Tensor | Taylor | None = None
+    ) -> tuple[Taylor, Info]:
+        """``taylor_solve_ex(A, b, order, x0=x0)``."""
+        return self._solve(b, x0, (order,), False)
+
+    def update(self, A: Any) -> "Solver":
+        """Take a new A, and return the solver. What depends on the pattern alone is kept.
+
+        A preconditioner object is replaced by its own ``update(A)``. The backward passes of earlier
+        solves keep the matrix and the set-up that they had.
+        """
+        self._take(A, refresh=True)
+        return self
+
+    def __repr__(self) -> str:
+        pairs = zip(Options._fields, self._options, Options(), strict=True)
+        changed = "".join(f", {name}={value!r}" for name, value, usual in pairs if value != usual)
+        return f"Solver(shape={self._shape}{changed})".replace("'none'", "None")
+
+    def _configure(self, A: Any, *keywords: Any) -> None:
+        rtol, atol, maxiter, preconditioner, method, callback, on_maxiter = keywords
+        with collectively(A, None):
+            name = given.name_of(preconditioner)
+            self._options = checked_options(method, name, rtol, atol, maxiter, on_maxiter)
+            if callback is not None and not callable(callback):
+                kind = type(callback).__name__
+                raise TypeError(f"callback must be a function of the state; got {kind}")
+        self._A, self._preconditioner, self._callback = A, preconditioner, callback
+
+    @only_inlined
+    def _take(self, A: Any, refresh: bool) -> None:
+        """If this raises, the solver stays as it was."""
+        with collectively(A, "Solver"):
+            matrix, preconditioner = listed_coefficients(A, 0)[0], self._preconditioner
+            assert matrix is not None
+            check_square(matrix.shape)
+            if refresh:
+                preconditioner = given.updated(preconditioner, A, matrix)
+        sources = [*matrix.tensors, *getattr(preconditioner, "_built", ())]
+        self._handle = new_handle(self._handle, sources, lasting=True)
+        self._A = list(A) if isinstance(A, list) else A
+        self._preconditioner, self._shape = preconditioner, tuple(matrix.shape)
+
+    @only_inlined
+    def _solve(self, rhs: Any, guess: Any, given_order: tuple[Any, ...], check: bool) -> Any:
+        with together(self._A, rhs) as origin:
+            A, b, x0, shape, order, vector, dtype = _operands.prepare(
+                self._A, rhs, guess, given_order
+            )
+            largest, series = None if dtype is None else torch.finfo(dtype).max, order is not None
+            options = Options(
+                order or 0, *self._options[1:7], check, largest, "solve", vector, series
+            )
+            call = Call(
+                options, given.as_object(self._preconditioner, shape), self._callback, None, origin
+            )
+            if torch.compiler.is_compiling():
+                x, report, residual, choice = solve_in_graph(A, b, x0, self._handle, call)
+            else:
+                if calls_python(A, call):
+                    check_python(A, b, call)
+                x, report, residual, choice = solve_series(A, b, x0, self._handle, call)
+
+        x = x if dtype is None else x.to(dtype)
+        x = x.squeeze(-1) if vector else x
+        result = Taylor(x) if series else x.squeeze(0)
+        return result if check else (result, make_info(report, residual, choice, vector, series))
+
+
+class UsedOnce(Solver):
+    """It has no handle, so only the derivatives of its solve share the set-up."""
+
+    @only_inlined
+    def __init__(self, A: Any, *keywords: Any) -> None:
+        self._configure(A, *keywords)
