@@ -1,5 +1,8 @@
 """Pins each private interface of torch that we lean on, so that an upgrade fails here by name."""
 
+import ast
+from pathlib import Path
+
 import pytest
 import torch
 from torch import func
@@ -9,7 +12,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_ttcg import _function, _precision
 from torch_ttcg._function import Function, save, tangent_rule
-from torch_ttcg._torch import dispatch, transforms
+from torch_ttcg._torch import dispatch, features, transforms
 
 X = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
 
@@ -158,3 +161,55 @@ def test_a_tensor_without_memory_is_noticed_and_cloned_into_one():
 def test_full_precision_switches_autocast_off():
     with torch.autocast("cpu"), _precision.full_precision(X.device):
         assert (torch.eye(2) @ torch.eye(2)).dtype == torch.float32
+
+
+def test_what_stands_between_an_op_and_its_kernel_is_noticed():
+    seen = []
+    assert not dispatch.is_intercepted([X, None, torch.nn.Parameter(X)])
+    for tensor in (X.to("meta"), torch._efficientzerotensor(3), X.to_sparse()):
+        assert dispatch.is_intercepted([X, tensor])
+    for before_dispatch in (False, True):
+        make_fx(lambda x: seen.append(dispatch.is_intercepted()), pre_dispatch=before_dispatch)(X)
+    for vmap in (func.vmap, legacy_vmap):
+        vmap(lambda x: seen.append(dispatch.is_intercepted()) or x)(X)
+    assert seen == [True, True, False, False]
+
+
+def test_writes_are_counted():
+    x = X.clone()
+    before = dispatch.version_of(x)
+    x.detach()[0] = 5
+    assert dispatch.version_of(x) > before
+    with torch.inference_mode():
+        assert dispatch.version_of(x + 1) is None
+
+
+def test_this_torch_has_every_private_name():
+    assert features.MISSING == []
+
+
+def test_a_missing_name_raises_only_when_it_is_used(monkeypatch):
+    monkeypatch.setattr(features, "MISSING", [])
+    function = features.private("torch._C._gone", "fly")
+    with pytest.raises(NotImplementedError, match=r"has no torch\._C\._gone, .* needs to fly"):
+        function()
+
+
+def private_names(path):
+    """Dotted names with a private part that start at torch, or at something imported from it."""
+    nodes, roots = list(ast.walk(ast.parse(path.read_text()))), {"torch"}
+    names = [ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)]
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                names.append(".".join(filter(None, [getattr(node, "module", ""), alias.name])))
+                if names[-1].split(".")[0] == "torch":
+                    roots.add(alias.asname or alias.name)
+    parts = [name.split(".") for name in names if name.split(".")[0] in roots]
+    return [p for p in parts if any(w[:1] == "_" != w[-1:] or w == "experimental" for w in p)]
+
+
+def test_private_names_are_in_one_package():
+    package = Path(features.__file__).parents[1]
+    folders = {path.parent.name for path in package.rglob("*.py") if private_names(path)}
+    assert folders == {"_torch"}

@@ -42,10 +42,12 @@ class Folding:
 
     def __init__(self, matrix_batch: Sequence[int], batch: Sequence[int], k: int) -> None:
         self.matrix_batch, self.batch, self.k = tuple(matrix_batch), tuple(batch), k
+        if self.matrix_batch == self.batch:
+            return
         own = padded(matrix_batch, len(batch))
         self._shared = [axis for axis, size in enumerate(batch) if own[axis] == 1 and size != 1]
         self._kept = [axis for axis in range(len(batch)) if axis not in self._shared]
-        self.columns = k * math.prod([batch[axis] for axis in self._shared])
+        self._columns = k * math.prod([batch[axis] for axis in self._shared])
 
     def fold(self, x: Tensor) -> Tensor:
         if self.matrix_batch == self.batch:
@@ -53,7 +55,7 @@ class Folding:
         lead = x.ndim - len(self.batch) - 2
         order = [*range(lead), *(lead + axis for axis in self._order())]
         return x.permute(order).reshape(
-            *x.shape[:lead], *self.matrix_batch, x.shape[-2], self.columns
+            *x.shape[:lead], *self.matrix_batch, x.shape[-2], self._columns
         )
 
     def unfold(self, x: Tensor) -> Tensor:

@@ -25,14 +25,14 @@ class Operands(NamedTuple):
     result_dtype: torch.dtype | None  # if the result is cast back to half precision
 
 
-def _rhs_series(b: Any, order: int, listed: bool) -> Tensor:
-    """b's coefficients up to ``order``, with the order axis first."""
+def _rhs_series(b: Any, order: int, listed: bool) -> tuple[Tensor, torch.Size]:
+    """A tensor b as it is, or a series' coefficients up to ``order``; and the shape of one."""
     if isinstance(b, Tensor):
         if b.layout != torch.strided:
             raise TypeError("b must be dense: convert it with b.to_dense()")
-        return b.unsqueeze(0)
+        return b, b.shape
     if isinstance(b, Taylor):
-        return b.coeffs if b.order <= order else b.coeffs[: order + 1]
+        return b.coeffs if b.order <= order else b.coeffs[: order + 1], b.shape
     if not (listed and isinstance(b, list | tuple)):
         kinds = "a tensor, a Taylor or a list of tensors" if listed else "a tensor or a Taylor"
         raise TypeError(f"b must be {kinds}; got {type(b).__name__}")
@@ -53,8 +53,8 @@ def prepare(operator: Any, rhs: Any, x0: Any, given_order: tuple[Any, ...]) -> O
         series_order = common_order((order_of(operator), order_of(rhs)))
     check_order(order := series_order or 0)
     A: Any = (listed_coefficients if given_order else own_coefficients)(operator, order)
-    b, shape = _rhs_series(rhs, order, bool(given_order)), _matrix_shape(A)
-    given = b.shape[1:]
+    b, given = _rhs_series(rhs, order, bool(given_order))
+    shape = _matrix_shape(A)
     vector = is_vector(shape, given)
     if not given or given[-1 if vector else -2] != shape[-1]:
         n, own = shape[-1], tuple(shape[:-1])
@@ -62,8 +62,7 @@ def prepare(operator: Any, rhs: Any, x0: Any, given_order: tuple[Any, ...]) -> O
             f"b must have shape ({n},), {f'{own}, ' if len(own) > 1 else ''}or (*batch, {n}, k), "
             f"to fit A of shape {tuple(shape)}; got {tuple(given)}"
         )
-    if vector:
-        b = b.unsqueeze(-1)
+    b = b.view(b.shape[0] if b.ndim > len(given) else 1, *given, *(1,) * vector)
     if len(shape) > 2:
         try:
             b = _expanded(b, (*broadcast((shape[:-2], b.shape[1:-2])), *b.shape[-2:]))

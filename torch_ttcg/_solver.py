@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ttcg import _operands
-from torch_ttcg._autograd.function import calls_python, solve_series
+from torch_ttcg._autograd.function import solve_series
 from torch_ttcg._autograd.graphs import check_python, solve_in_graph
 from torch_ttcg._checks import check_square
 from torch_ttcg._distributed.operator import together
@@ -84,12 +84,15 @@ class Solver:
 
     def _configure(self, A: Any, *keywords: Any) -> None:
         rtol, atol, maxiter, preconditioner, method, callback, on_maxiter = keywords
-        with collectively(A, None):
+        try:
             name = given.name_of(preconditioner)
             self._options = checked_options(method, name, rtol, atol, maxiter, on_maxiter)
             if callback is not None and not callable(callback):
                 kind = type(callback).__name__
                 raise TypeError(f"callback must be a function of the state; got {kind}")
+        except (TypeError, ValueError):
+            with collectively(A, None):  # tells any other processes
+                raise
         self._A, self._preconditioner, self._callback = A, preconditioner, callback
 
     @only_inlined
@@ -116,19 +119,22 @@ class Solver:
             options = Options(
                 order or 0, *self._options[1:7], check, largest, "solve", vector, series
             )
-            call = Call(
-                options, given.as_object(self._preconditioner, shape), self._callback, None, origin
-            )
+            call = Call(options, given.as_object(self._preconditioner, shape), self._callback)
+            call.origin = origin
+            for matrix in A:
+                call.has_matvec |= matrix is not None and not matrix.is_stored
             if torch.compiler.is_compiling():
                 x, report, residual, choice = solve_in_graph(A, b, x0, self._handle, call)
             else:
-                if calls_python(A, call):
+                if call.calls_python:
                     check_python(A, b, call)
                 x, report, residual, choice = solve_series(A, b, x0, self._handle, call)
 
         x = x if dtype is None else x.to(dtype)
-        x = x.squeeze(-1) if vector else x
-        result = Taylor(x) if series else x.squeeze(0)
+        if series:
+            result: Any = Taylor(x.squeeze(-1) if vector else x)
+        else:
+            result = x.view(*x.shape[1:-1]) if vector else x.squeeze(0)
         return result if check else (result, make_info(report, residual, choice, vector, series))
 
 

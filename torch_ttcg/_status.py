@@ -3,6 +3,7 @@
 import array
 import dataclasses
 import enum
+import functools
 import string
 from typing import Any
 
@@ -87,10 +88,15 @@ class Info:
 torch.export.register_dataclass(Info, serialized_type_name="torch_ttcg.Info")
 
 
+@functools.cache
 def encode_choice(method: str, preconditioner: str) -> Tensor:
-    """Two names of up to 12 letters as numbers in base 36, since an op returns only tensors."""
+    """Two names of up to 12 letters as numbers in base 36, since an op returns only tensors.
+
+    The result is shared: whoever hands it to torch must copy it.
+    """
     codes = array.array("q", (int(method, 36), int(preconditioner, 36)))
-    return torch.frombuffer(codes, dtype=torch.int64)
+    with torch.inference_mode(False):
+        return torch.frombuffer(codes, dtype=torch.int64)  # which no mode can intercept
 
 
 def make_info(report: Tensor, residual: Tensor, choice: Tensor, vector: bool, series: bool) -> Info:

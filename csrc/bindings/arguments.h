@@ -3,6 +3,7 @@
 
 #include <initializer_list>
 #include <string>
+#include <unordered_map>
 
 #include "bindings/bindings.h"
 #include "core/problem.h"
@@ -18,7 +19,7 @@ class Arguments {
 
   // Null if it is left out.
   py::handle find(const char* name) const {
-    PyObject* value = PyDict_GetItemString(dict_.ptr(), name);
+    PyObject* value = PyDict_GetItem(dict_.ptr(), interned(name));
     return value == Py_None ? nullptr : value;
   }
 
@@ -39,7 +40,10 @@ class Arguments {
   template <class T = void>
   T* array(const char* name) const {
     const py::handle tensor = find(name);
-    return tensor ? pointer<T>(tensor.attr("data_ptr")().cast<Address>()) : nullptr;
+    if (!tensor) return nullptr;
+    PyObject* address = PyObject_CallMethodNoArgs(tensor.ptr(), interned("data_ptr"));
+    if (!address) throw py::error_already_set();
+    return pointer<T>(py::reinterpret_steal<py::object>(address).cast<Address>());
   }
 
   // `words` are the names of the enumeration's values, in order.
@@ -61,6 +65,15 @@ class Arguments {
   }
 
  private:
+  // Making a Python string for each name would be most of a tiny solve. Names are literals, so
+  // their addresses tell them apart; the GIL guards the table.
+  static PyObject* interned(const char* name) {
+    static std::unordered_map<const char*, PyObject*> strings;
+    PyObject*& found = strings[name];
+    if (!found && !(found = PyUnicode_InternFromString(name))) throw py::error_already_set();
+    return found;
+  }
+
   py::handle dict_;
 };
 

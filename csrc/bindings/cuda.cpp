@@ -18,8 +18,8 @@ void require_rows(const Matrix& matrix) {
           "the CUDA kernels take the transpose of a sparse matrix as a pattern of its own");
 }
 
-void solve_problem(py::handle queue, const py::kwargs& keywords) {
-  const Arguments given(keywords);
+void solve_problem(py::handle queue, py::handle problem) {
+  const Arguments given(problem);
   require(bool(given.find("hooks")), "this solve needs hooks");
   PythonHooks python(given.find("hooks"));
   const bool by_blocks = given.get<bool>("by_blocks");

@@ -52,8 +52,8 @@ py::dict plan(const py::kwargs& keywords) {
 }
 
 // Returns the worst status.
-Index solve_problem(const py::kwargs& keywords) {
-  const Arguments given(keywords);
+Index solve_problem(py::handle problem) {
+  const Arguments given(problem);
   PythonHooks python(given.find("hooks"));
   CpuCall call{};
   call.matrices = read_coefficients(given);

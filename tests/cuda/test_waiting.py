@@ -45,6 +45,18 @@ def test_a_small_solve_ex_is_one_launch_and_no_wait(target, kind, method, precon
     assert relative_error(X.coeffs[1], -expected) < 1e-3
 
 
+@each_stored_kind
+def test_a_solver_adds_no_wait(target, kind):
+    dense = banded(10).to(target.device)
+    A, b = KINDS[kind](dense.clone()), torch.randn(10).to(dense)
+    with target.active(), target.no_waiting():
+        solver = ttcg.Solver(A)
+        first = solver.solve_ex(b)[0]
+        values_of(A).mul_(2)
+        second = solver.solve_ex(b)[0]
+    assert relative_error(dense @ first, b) < 1e-9 and relative_error(2 * second, first) < 1e-9
+
+
 @pytest.mark.parametrize(
     "make",
     [

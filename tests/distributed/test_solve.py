@@ -283,3 +283,19 @@ def test_layers_train_under_ddp(group, split):
     )
     assert_close(found, expected)
     assert relative_error(found, before) > 0.01
+
+
+@pytest.mark.parametrize("preconditioner", ["auto", "amg", "built"])
+@on_every_rank
+def test_a_solver_and_its_update(group, preconditioner):
+    share, (A0, _, b) = Share(group), problem()
+    A, rhs = share.matrix(A0), b[0].clone().requires_grad_()
+    if preconditioner == "built":
+        preconditioner = ttcg.precondition.amg(A)
+    solver = ttcg.Solver(A, preconditioner=preconditioner, rtol=1e-13)
+    x = solver.solve(solver.solve(share(rhs)))
+    x = solver.update(A.with_values(2 * A.values)).solve(x)
+    inverse = torch.linalg.inv(A0).matrix_power(3) / 2
+    assert_close(x, share(inverse @ b[0]))
+    x.sum().backward()
+    assert_close(share.total(rhs.grad), inverse @ torch.ones_like(rhs))

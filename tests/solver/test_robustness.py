@@ -47,10 +47,10 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours():
         solve = native.solve
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 
-        def interrupted(**arguments):  # timed from here, or the signal could land in the set-up
+        def interrupted(*arguments):  # timed from here, or the signal could land in the set-up
             native.solve = solve
             threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-            return solve(**arguments)
+            return solve(*arguments)
 
         torch.set_num_threads(2)
         A, n = chain(10**6, 0.0), 10**6

@@ -44,7 +44,7 @@ def solve_series(
     """Solve for ``b`` of shape ``(terms, *batch, n, k)``, whose batch shape is the result's."""
     tensors = _tensors(A, call)
     if not Solve.is_needed((b, *tensors)):
-        return _runner(A, call, (b, x0, *tensors))(A, b, x0, handle, call)
+        return _runner(call, (b, x0, *tensors))(A, b, x0, handle, call)
     if call.fingerprints is None:
         call.fingerprints = []
     if handle is None:  # for the derivatives' solves
@@ -59,15 +59,9 @@ def _tensors(A: Series, call: Call) -> list[Tensor]:
     return tensors
 
 
-def calls_python(A: Series, call: Call) -> bool:
-    if call.callback is not None or call.options.preconditioner == "callable":
-        return True
-    return not all([matrix is None or matrix.is_stored for matrix in A])  # noqa: C419  (Dynamo)
-
-
-def _runner(A: Series, call: Call, tensors: Sequence[Tensor | None]) -> Callable[..., Outputs]:
+def _runner(call: Call, tensors: Sequence[Tensor | None]) -> Callable[..., Outputs]:
     """The engine itself, unless something has to come between."""
-    if calls_python(A, call):
+    if call.calls_python:
         return _run_with_python
     return _run_as_op if is_intercepted(tensors) else engine.solve
 
@@ -145,9 +139,9 @@ class Solve(Function):
     @staticmethod
     def forward(layout: _Layout, b: Tensor, x0: Any, handle: Any, *rest: Any) -> Outputs:
         A, call = layout.unpack(rest)
-        x, *statistics = _runner(A, call, (b, x0, *rest))(A, b, x0, handle, call)
+        x, report, residual, choice = _runner(call, (b, x0, *rest))(A, b, x0, handle, call)
         # torch forbids writing to a view that is made here; but a traced graph would stay detached.
-        return x if is_recording() else x.detach(), *statistics
+        return x if is_recording() else x.detach(), report, residual, choice.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:

@@ -8,7 +8,7 @@ that calls Python breaks the graph.
 import torch
 from torch import Tensor
 
-from torch_ttcg._autograd.function import calls_python, solve_series
+from torch_ttcg._autograd.function import solve_series
 from torch_ttcg._engine import op
 from torch_ttcg._engine.solve import Call, Outputs, Series
 from torch_ttcg._function import differentiate_op
@@ -22,7 +22,7 @@ differentiate_op(op.solve_op, lambda *arguments: solve_series(*op.read_arguments
 def solve_in_graph(
     A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
 ) -> Outputs:
-    return (_break_graph if calls_python(A, call) else op.call_op)(A, b, x0, handle, call)
+    return (_break_graph if call.calls_python else op.call_op)(A, b, x0, handle, call)
 
 
 @torch.compiler.disable

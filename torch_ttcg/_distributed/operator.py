@@ -123,7 +123,7 @@ def together(A: Any, x: Any) -> contextlib.AbstractContextManager[int | None]:
     """
     entries = A if isinstance(A, (list, tuple)) else (A,)
     for entry in entries:
-        if isinstance(entry, RowSharded):
+        if not isinstance(entry, Tensor) and isinstance(entry, RowSharded):
             return _together(entries, x)
     return contextlib.nullcontext()
 

@@ -223,7 +223,7 @@ class _Job:
             taken = min(steps, max(1, int(report[1].max())))
             weights = weights * log_quadrature(*trace[0][..., :taken, :].unbind(-1))
         samples = weights if known is None else weights + known.logdet().unsqueeze(-1)
-        return samples.to(z.dtype.to_real()), z, w, x[0], report, residual, choice
+        return samples.to(z.dtype.to_real()), z, w, x[0], report, residual, choice.clone()
 
     def solve(
         self, A: list[Coefficient], z: Tensor, x: Tensor, handle: Tensor, stage: str = "solve"
@@ -231,9 +231,8 @@ class _Job:
         """The series of A^-1 z, differentiable. It starts from x, which is its constant term."""
         options = self.options._replace(order=len(A) - 1, check=True, stage=stage)
         # The solve's own guard then compares a matvec with what it was in the estimate.
-        call = engine.Call(
-            options, self.built, None, self.fingerprints if stage == "adjoint" else None
-        )
+        earlier = self.fingerprints if stage == "adjoint" else None
+        call = engine.Call(options, self.built, None, not A[0].is_stored, earlier)
         return solve_series(A, z[None], x[None], handle, call)[0]
 
     def _build(self, matrix: Coefficient) -> Any:

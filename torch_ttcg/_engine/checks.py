@@ -23,19 +23,21 @@ def matrix_batch(
             f"b must have shape (terms, *batch, n, k), with 1 to {order + 1} terms; got {shape}"
         )
     n, batches = shape[-2], []
-    for term in terms:
+    for term in filter(None, terms):
         if isinstance(term, Stored):
             _check_stored(term, b, n)
-        if term is not None:
-            batches.append(term.batch)
+        if batch := term.batch:
+            batches.append(batch)
     if x0 is not None:
         check_alike("x0", x0, b)
         if x0.shape[1:] != shape[1:] or x0.shape[0] > order + 1:
             raise ValueError(f"x0 must have the solution's shape; got {tuple(x0.shape)}")
     if given is not None and given._built:
         batches.append(given.shape[:-2])
+    if not batches:
+        return ()
     batch = broadcast(batches)
-    if batch and broadcast((batch, shape[1:-2])) != shape[1:-2]:
+    if broadcast((batch, shape[1:-2])) != shape[1:-2]:
         raise ValueError(
             f"A and the preconditioner have batch shape {batch}, which does not broadcast to the "
             f"solution's, {tuple(shape[1:-2])}"

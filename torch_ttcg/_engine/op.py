@@ -66,7 +66,8 @@ def _coefficient(values: Any, crow: Any, col: Any, adjoint: bool) -> Coefficient
 def _kernel(*arguments: Any) -> Outputs:
     A, b, x0, handle, call = read_arguments(*arguments)
     checked_options(*call.options[1:7])
-    return solve(A, b, x0, handle, call)
+    *outputs, choice = solve(A, b, x0, handle, call)
+    return *outputs, choice.clone()
 
 
 def empty_result(b: Tensor, order: int) -> Outputs:

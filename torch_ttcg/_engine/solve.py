@@ -34,9 +34,18 @@ class Call:
     options: Options
     preconditioner: Preconditioner | None = None  # if the user gave more than a name
     callback: Callable[..., Any] | None = None
+    has_matvec: bool = False  # whether Python multiplies by some coefficient of A
     fingerprints: list[Tensor | None] | None = None  # of A, if a derivative's solve may follow
     # What several ranks know the solve by: this one, or the one that it is a derivative of.
     origin: int | None = None
+
+    @property
+    def calls_python(self) -> bool:
+        return (
+            self.has_matvec
+            or self.callback is not None
+            or self.options.preconditioner == "callable"
+        )
 
     def for_derivative(self, stage: str) -> "Call":
         options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
@@ -56,9 +65,10 @@ def solve(
     assert matrix is not None
     terms = [coefficient and coefficient.checked_term(b) for coefficient in A[: options.order + 1]]
     batch = checks.matrix_batch(terms, b, x0, given, options.order)
-    folding = Folding(batch, b.shape[1:-2], b.shape[-1])
+    *_, n, k = shape = b.shape
+    folding = Folding(batch, shape[1:-2], k)
     communicator = terms[0].communicator if isinstance(terms[0], External) else None
-    n = communicator.global_n if communicator else b.shape[-2]
+    n = communicator.global_n if communicator else n
     single = b.dtype in (torch.float32, torch.complex64)
     systems = Systems(
         terms,

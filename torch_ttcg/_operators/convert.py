@@ -24,7 +24,7 @@ def order_of(value: Any) -> int | None:
 def collectively(A: Any, step: str | None) -> contextlib.AbstractContextManager[None]:
     """``Operator._collectively``, for whatever the user gave as A."""
     for entry in A if isinstance(A, (list, tuple)) else (A,):
-        if isinstance(entry, Operator):
+        if not isinstance(entry, Tensor) and isinstance(entry, Operator):
             return entry._collectively(step)
     return contextlib.nullcontext()
 

@@ -70,7 +70,7 @@ def _kernels(device: torch.device) -> Any:
 
 
 def solve(
-    hooks: Hooks, matmuls: Sequence[Product | None], small: bool, **problem: Any
+    hooks: Hooks, matmuls: Sequence[Product | None], small: bool, problem: dict[str, Any]
 ) -> int | None:
     """Returns the worst status, unless the solve was one launch that nobody has waited for.
 
@@ -87,7 +87,7 @@ def solve(
     if by_matmul:
         hooks.products = [p or q for p, q in zip(hooks.products, matmuls, strict=True)]
     with _queue(report.device) as queue:
-        kernels.solve(queue, hooks=hooks, by_blocks=by_blocks, dense_by_hooks=by_matmul, **problem)
+        kernels.solve(queue, problem | {"by_blocks": by_blocks, "dense_by_hooks": by_matmul})
     return None if by_blocks else int(report[0].max())
 
 

@@ -72,7 +72,7 @@ class Systems:
 
     def sizes(self) -> dict[str, Any]:
         """The arguments that every native call on these systems takes."""
-        *batch, columns, n = self.b.shape[1:]
+        _, *batch, columns, n = self.b.shape
         return {
             "dtype": DTYPE_CODES[self.b.dtype],
             "n": n,
@@ -94,50 +94,63 @@ class Outcome(NamedTuple):
 
 def iterate(systems: Systems, method: str, preconditioner: Any) -> Outcome:
     """``preconditioner`` is None, or what the ``_prepare`` of one has returned."""
-    b, order, first = systems.b, systems.order, systems.terms[0]
-    *batch, columns, n = shape = b.shape[1:]
+    b, x0, order, first = systems.b, systems.x0, systems.order, systems.terms[0]
+    (terms, *batch, columns, n), dtype, device = b.shape, b.dtype, b.device
     communicator = first.communicator if isinstance(first, External) else None
-    global_n = communicator.global_n if communicator else n
-
-    x = b.new_empty((order + 1, *shape))
-    report = b.new_empty((_REPORT_ROWS, *batch, columns), dtype=torch.int64)
-    residual = b.new_empty((order + 1, *batch, columns), dtype=b.dtype.to_real())
-    trace = hooks = None
+    x = torch.empty(order + 1, *batch, columns, n, dtype=dtype, device=device)
+    report = torch.empty(_REPORT_ROWS, *batch, columns, dtype=torch.int64, device=device)
+    residual = torch.empty(order + 1, *batch, columns, dtype=dtype.to_real(), device=device)
+    trace = None
     if systems.trace_length:
         trace = b.new_zeros((*batch, columns, systems.trace_length, 2), dtype=torch.float64)
-    if not global_n or not report.numel():
+    if not (communicator.global_n if communicator else n) or not report.numel():
         return Outcome(x, report.zero_(), residual.zero_(), 0, trace)
 
-    problem = systems.sizes() | _preconditioning(preconditioner, batch)
-    problem.update(global_n=global_n, method=method, order=order, store_bytes=STORE_BYTES)
-    problem.update(rtol=systems.rtol, atol=systems.atol, maxiter=systems.maxiter)
-    problem.update(rhs=b, rhs_terms=b.shape[0], trace=trace, trace_length=systems.trace_length)
-    problem.update(solution=x, report=report, residual=residual)
-    if systems.x0 is not None:
-        problem.update(guess=systems.x0, guess_terms=systems.x0.shape[0])
+    problem = {
+        **systems.sizes(),
+        **_preconditioning(preconditioner, batch),
+        "global_n": n,
+        "method": method,
+        "order": order,
+        "rtol": systems.rtol,
+        "atol": systems.atol,
+        "maxiter": systems.maxiter,
+        "rhs": b,
+        "rhs_terms": terms,
+        "solution": x,
+        "report": report,
+        "residual": residual,
+        "store_bytes": STORE_BYTES,
+    }
+    if x0 is not None:
+        problem.update(guess=x0, guess_terms=x0.shape[0])
+    if trace is not None:
+        problem.update(trace=trace, trace_length=systems.trace_length)
+    if systems.store is not None:
+        problem.update(store=systems.store, extends_store=systems.extends_store)
     if communicator:
-        problem.update(distributed=True, first_row=communicator.first_row)
+        problem.update(
+            distributed=True, global_n=communicator.global_n, first_row=communicator.first_row
+        )
 
     on_cuda, function = cuda.serves(b), preconditioner if callable(preconditioner) else None
-    if on_cuda or systems.observer or function or _has_external(systems):
+    if on_cuda or systems.observer or function or _EXTERNAL in systems.matrices:
         products = [t.product if isinstance(t, External) else None for t in systems.terms]
         in_step = (*batch, _columns_in_step(method, columns), n)
-        hooks = Hooks(b, in_step, products, function, None, communicator)
+        hooks = problem["hooks"] = Hooks(b, in_step, products, function, None, communicator)
         if observer := systems.observer:
             lost = problem["orthogonality"] = b.new_zeros((*batch, columns), dtype=torch.float64)
             x.zero_()
             hooks.observer = lambda current: observer(current, x, lost)
-    if hooks and on_cuda:
-        matmuls = [
-            cuda.dense_product(t.values, t.adjoint, hooks.shape[-2])
-            if isinstance(t, Stored) and t.col is None
-            else None
-            for t in systems.terms
-        ]
-        worst = cuda.solve(hooks, matmuls, in_one_launch(systems, method), **problem)
-    else:
-        kept = {"store": systems.store, "extends_store": systems.extends_store}
-        worst = native.solve(hooks=hooks, **kept, **problem)
+    if not on_cuda:
+        return Outcome(x, report, residual, native.solve(problem), trace)
+    matmuls = [
+        cuda.dense_product(t.values, t.adjoint, hooks.shape[-2])
+        if isinstance(t, Stored) and t.col is None
+        else None
+        for t in systems.terms
+    ]
+    worst = cuda.solve(hooks, matmuls, in_one_launch(systems, method), problem)
     return Outcome(x, report, residual, worst, trace)
 
 
@@ -149,14 +162,10 @@ def pack(systems: Systems, previous: Any) -> Any:
 def in_one_launch(systems: Systems, method: str) -> bool:
     """Whether the solve is a single CUDA kernel, if its preconditioner is at most a diagonal."""
     b, nnz = systems.b, systems.matrices[0].get("nnz")
-    if not cuda.serves(b) or systems.observer or _has_external(systems):
+    if not cuda.serves(b) or systems.observer or _EXTERNAL in systems.matrices:
         return False
     matrices, columns = math.prod(b.shape[1:-2]), _columns_in_step(method, b.shape[-2])
     return cuda.capturing(b) or cuda.suits_blocks(b.shape[-1], nnz, matrices, columns)
-
-
-def _has_external(systems: Systems) -> bool:
-    return _EXTERNAL in systems.matrices
 
 
 def _columns_in_step(method: str, columns: int) -> int:
@@ -204,5 +213,10 @@ def describe(term: Term, batch: Sequence[int]) -> Matrix:
     if not values.is_contiguous() and values.stride(-2) == 1:
         values, transposed = values.mT, not transposed
     values, batched = _per_matrix(values, 2, batch)
-    matrix = {"format": "dense", "values": values, "transposed": transposed}
-    return matrix | {"conjugated": conjugated, "batch_stride": values.shape[-1] ** 2 * batched}
+    return {
+        "format": "dense",
+        "values": values,
+        "batch_stride": values.shape[-1] ** 2 if batched else 0,
+        "transposed": transposed,
+        "conjugated": conjugated,
+    }

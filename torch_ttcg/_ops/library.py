@@ -41,7 +41,9 @@ def define(
 
 def plain(tensor: torch.Tensor) -> torch.Tensor:
     """The tensor as native code reads it: contiguous, with no lazy conjugate or negation."""
-    return tensor.resolve_conj().resolve_neg().contiguous()
+    if tensor.is_conj() or tensor.is_neg():
+        tensor = tensor.resolve_conj().resolve_neg()
+    return tensor.contiguous()
 
 
 def instruction_set() -> str:
