@@ -3,18 +3,25 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-# For development only: the package itself accepts any torch from this release on.
+# For development only: the package itself accepts any torch from 2.9 on.
 TORCH ?= torch==2.13.0
+OTHER_TORCHES ?= 2.9.1 2.14.1
 NATIVE := $(shell find csrc -type f)
 
-.PHONY: demo test lint format bench build sanitize installs clean
+.PHONY: demo test test-torches lint format bench build sanitize installs clean
 
 demo: build
 	$(BIN)/python -m torch_ttcg
 
 # One torch thread per worker: tests of threading ask for more themselves.
-test: build
+test: build $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+
+# The native module does not link torch, so one build serves them all.
+test-torches: build
+	for version in $(OTHER_TORCHES); do \
+	  $(MAKE) -o build/.built VENV=.venv-torch-$$version TORCH=torch==$$version test || exit; \
+	done
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -54,7 +61,13 @@ build/.built: $(VENV)/.dev setup.py $(NATIVE)
 	touch $@
 
 $(BIN)/python:
+ifneq ($(and $(filter torch==2.9.%,$(TORCH)),$(shell command -v micromamba)),)
+	# pip's build of this release is several GB, and conda-forge has one for the CPU.
+	micromamba create -q -y -p $(abspath $(VENV)) -c conda-forge pip $(TORCH:torch==%=pytorch-cpu=%) \
+	  python=$$($(PYTHON) -c "import sysconfig; print(sysconfig.get_python_version())")
+else
 	$(PYTHON) -m venv $(VENV)
+endif
 
 # Installs an extra's requirements but not the package, which runs from the checkout.
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -205,7 +205,7 @@ def private_names(path):
                 names.append(".".join(filter(None, [getattr(node, "module", ""), alias.name])))
                 if names[-1].split(".")[0] == "torch":
                     roots.add(alias.asname or alias.name)
-    parts = [name.split(".") for name in names if name.split(".")[0] in roots]
+    parts = [name.split(".") for name in names if name.split(".")[0] in roots and "(" not in name]
     return [p for p in parts if any(w[:1] == "_" != w[-1:] or w == "experimental" for w in p)]
 
 
@@ -213,3 +213,10 @@ def test_private_names_are_in_one_package():
     package = Path(features.__file__).parents[1]
     folders = {path.parent.name for path in package.rglob("*.py") if private_names(path)}
     assert folders == {"_torch"}
+
+
+def test_no_isinstance_takes_a_union_which_torch_2_9_cannot_compile():
+    for path in Path(features.__file__).parents[1].rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                assert not isinstance(node.args[1], ast.BinOp), f"{path}:{node.lineno}"

@@ -33,7 +33,7 @@ def _rhs_series(b: Any, order: int, listed: bool) -> tuple[Tensor, torch.Size]:
         return b, b.shape
     if isinstance(b, Taylor):
         return b.coeffs if b.order <= order else b.coeffs[: order + 1], b.shape
-    if not (listed and isinstance(b, list | tuple)):
+    if not (listed and isinstance(b, (list, tuple))):
         kinds = "a tensor, a Taylor or a list of tensors" if listed else "a tensor or a Taylor"
         raise TypeError(f"b must be {kinds}; got {type(b).__name__}")
     if not all(entry is None or isinstance(entry, Tensor) for entry in b):
@@ -53,7 +53,7 @@ def prepare(operator: Any, rhs: Any, x0: Any, given_order: tuple[Any, ...]) -> O
         series_order = common_order((order_of(operator), order_of(rhs)))
     check_order(order := series_order or 0)
     A: Any = (listed_coefficients if given_order else own_coefficients)(operator, order)
-    b, given = _rhs_series(rhs, order, bool(given_order))
+    b, given = _rhs_series(rhs, order, len(given_order) > 0)
     shape = _matrix_shape(A)
     vector = is_vector(shape, given)
     if not given or given[-1 if vector else -2] != shape[-1]:
@@ -103,7 +103,7 @@ def _expanded(series: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _guess(x0: Any, b: Tensor, vector: bool, order: int) -> Tensor:
-    if not isinstance(x0, Tensor | Taylor):
+    if not isinstance(x0, (Tensor, Taylor)):
         raise TypeError(f"x0 must be a tensor or a Taylor; got {type(x0).__name__}")
     series = (x0.coeffs[: order + 1] if isinstance(x0, Taylor) else x0.unsqueeze(0)).detach()
     if series.dtype != b.dtype and series.dtype not in HALF:

@@ -49,7 +49,7 @@ class SetUp:
             self.history.expected_solves = earlier.solves or earlier.expected_solves
         self._form: tuple[Any, ...] | None = None
         self._sources: Sequence[Tensor] = ()  # held, so that no other tensor gets their addresses
-        self._versions: list[Any] | None = None
+        self._versions: dict[int, int | None] = {}
         self._fingerprint: Tensor | None = None
 
     def begin(self, matrix: Coefficient, systems: Systems, shared: bool) -> SetUp:
@@ -68,12 +68,14 @@ class SetUp:
 
     def serves(self, matrix: Coefficient, systems: Systems, thorough: bool) -> bool:
         """A ``thorough`` check also finds writes that torch cannot see, as through NumPy."""
-        if self._form != _form_of(systems) or not self.lasting:
-            return self._form == _form_of(systems)
+        if self._form != _form_of(systems):
+            return False
+        if not self.lasting:
+            return True
         versions = _versions(matrix)
-        untouched = versions is not None and versions == self._versions
         if self._fingerprint is None:  # only preconditioners are kept, which spoil no answer
-            return untouched or versions is None
+            return all(self._versions.get(address, v) == v for address, v in versions.items())
+        untouched = versions == self._versions and None not in versions.values()
         if untouched and matrix.is_stored and not thorough:
             return True
         return torch.allclose(_fingerprint(matrix, systems.b), self._fingerprint, 0, 0, True)
@@ -85,10 +87,10 @@ def _form_of(systems: Systems) -> tuple[Any, ...]:
     return b.shape[1:-2], b.shape[-1], b.dtype, b.device, matrix.get("nnz"), is_batch, b.numel() > 0
 
 
-def _versions(matrix: Coefficient) -> list[Any] | None:
-    if any(t.layout != torch.strided or version_of(t) is None for t in matrix.tensors):
-        return None
-    return [(t.data_ptr(), version_of(t)) for t in map(torch.func.debug_unwrap, matrix.tensors)]
+def _versions(matrix: Coefficient) -> dict[int, int | None]:
+    """By the address of each tensor."""
+    tensors = map(torch.func.debug_unwrap, matrix.tensors)
+    return {t.data_ptr(): version_of(t) for t in tensors if t.layout == torch.strided}
 
 
 def _fingerprint(matrix: Coefficient, b: Tensor) -> Tensor:

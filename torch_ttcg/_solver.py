@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ttcg import _operands
-from torch_ttcg._autograd.function import solve_series
-from torch_ttcg._autograd.graphs import check_python, solve_in_graph
+from torch_ttcg._autograd.graphs import runner
 from torch_ttcg._checks import check_square
 from torch_ttcg._distributed.operator import together
 from torch_ttcg._engine.solve import Call
@@ -123,12 +122,7 @@ class Solver:
             call.origin = origin
             for matrix in A:
                 call.has_matvec |= matrix is not None and not matrix.is_stored
-            if torch.compiler.is_compiling():
-                x, report, residual, choice = solve_in_graph(A, b, x0, self._handle, call)
-            else:
-                if call.calls_python:
-                    check_python(A, b, call)
-                x, report, residual, choice = solve_series(A, b, x0, self._handle, call)
+            x, report, residual, choice = runner(A, b, call)(A, b, x0, self._handle, call)
 
         x = x if dtype is None else x.to(dtype)
         if series:

@@ -9,7 +9,8 @@ from bench import elasticity
 from tests.precondition.problems import chain, grid, kernel, residual, rows_of, with_values
 from tests.systems import as_matrix_free, relative_error, spd, threads
 from torch_ttcg._auto import trial
-from torch_ttcg._ops.iterate import Stored, Systems, describe, iterate
+from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._ops.iterate import Systems, iterate
 from torch_ttcg._preconditioners import lowrank
 from torch_ttcg._preconditioners.multigrid import cycle, levels
 
@@ -82,8 +83,8 @@ def test_a_stiffness_matrix_keeps_jacobi():
 
 @pytest.mark.parametrize("condition", [3.0, 1e2, 1e3])
 def test_a_trial_run_brackets_the_condition_number(condition):
-    A, b = Stored(spd(300, condition=condition)), torch.randn(1, 1, 300).double()
-    systems = Systems([A], [describe(A, ())], b, None, 0, 1e-10, 0.0, 200)
+    A, b = DenseCoefficient(spd(300, condition=condition)), torch.randn(1, 1, 300).double()
+    systems = Systems([A.describe(b.mT, ())], b, None, 0, 1e-10, 0.0, 200)
     begun = iterate(trial.on_systems(systems, 200), "sequential", None)
     assert trial.shows_condition_above(begun, 0.9 * condition)
     assert not trial.shows_condition_above(begun, 1.5 * condition)

@@ -28,6 +28,7 @@ from tests.systems import (
     relative_error,
     spd,
 )
+from tests.versions import needs_torch
 
 
 def vector(n):
@@ -258,6 +259,8 @@ def test_export(strict):
             solver = ttcg.Solver(A)
             return outer.solve(solver.solve(solver.solve(b)))
 
+    if strict:
+        needs_torch("2.10", "export tensors that a module captures, in strict mode")
     fixed, file = spd(4), io.BytesIO()
     outer = ttcg.Solver(fixed)
     torch.export.save(torch.export.export(Steps(), (spd(4), vector(4)), strict=strict), file)

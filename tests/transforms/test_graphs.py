@@ -27,6 +27,7 @@ from tests.transforms.helpers import (
     tangents,
     value_and_gradients,
 )
+from tests.versions import needs_torch
 from torch_ttcg._options import Options
 
 pytestmark = pytest.mark.usefixtures("fresh_compiler")
@@ -88,6 +89,8 @@ def test_one_graph_serves_every_size(kind):
 @each_stored_kind
 @pytest.mark.parametrize("name", ["grad", "jvp", "vmap", "hessian"])
 def test_transforms_inside_compile(kind, name):
+    if name == "hessian":
+        needs_torch("2.10", "compile a Hessian in several arguments")
     transform, tensors, solve = (TRANSFORMS | REAL_TRANSFORMS)[name], inputs(), ours(kind, 1)
     found = compiled(lambda *args: transform(solve, args))(*tensors)
     assert_close(found, transform(reference(1), tensors))
@@ -139,6 +142,8 @@ BREAKING = {
 
 @pytest.mark.parametrize("solve", BREAKING.values(), ids=BREAKING)
 def test_what_breaks_the_graph_stays_right(solve):
+    if solve in (BREAKING["torch_coo"], BREAKING["torch_csr"]):
+        needs_torch("2.10", "compile the making of a sparse tensor that needs a gradient")
     graph = compiled(solve, fullgraph=False)
     for tensors in (inputs(), inputs(), inputs(n=4)):
         assert_agree(graph, reference(1), tensors)
@@ -156,6 +161,8 @@ def test_an_exported_solve_has_its_derivatives(kind, strict):
 
 
 def test_export_with_dynamic_shapes_and_info():
+    needs_torch("2.10", "load a program with dynamic shapes in *args")
+
     def solve(A, b):
         x, info = ttcg.solve_ex(A, b, rtol=1e-13)
         return x, info

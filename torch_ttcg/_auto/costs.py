@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import torch
 
-from torch_ttcg._ops.iterate import Stored, Systems
+from torch_ttcg._ops.arguments import Matrix
+from torch_ttcg._ops.iterate import Systems
 from torch_ttcg._ops.library import native
 
 
@@ -67,17 +68,18 @@ class Rows(NamedTuple):
     diffusive: bool = True
 
 
-def sample_rows(matrix: Stored, n: int) -> Rows:
-    values = matrix.values[(0,) * len(matrix.batch)].detach()
-    rows = (_PLACES * n).long().unsqueeze(1)
-    if matrix.crow is None or matrix.col is None:
+def sample_rows(matrix: Matrix, n: int) -> Rows:
+    is_dense, rows = matrix["format"] == "dense", (_PLACES * n).long().unsqueeze(1)
+    values = matrix["values"].detach()
+    values = values[(0,) * (values.ndim - 1 - is_dense)]
+    if is_dense:
         entries, on_diagonal = values[rows[:, 0]], torch.arange(n, device="cpu") == rows
         count = int(entries.count_nonzero()) * n / len(rows)
     else:
-        count = matrix.col.shape[0]
-        places = matrix.crow[rows] + torch.arange(min(4 * count // n, 128), device="cpu")
-        stored, places = places < matrix.crow[rows + 1], places.clamp(0, int(count) - 1)
-        entries, on_diagonal = values[places] * stored, matrix.col[places] == rows
+        crow, col, count = matrix["crow"], matrix["col"], matrix["nnz"]
+        places = crow[rows] + torch.arange(min(4 * count // n, 128), device="cpu")
+        stored, places = places < crow[rows + 1], places.clamp(0, count - 1)
+        entries, on_diagonal = values[places] * stored, col[places] == rows
     beside = entries * ~on_diagonal
     diagonal = (entries - beside).sum(1).abs()
     sizes, sums = beside.abs().sum(1) / diagonal, torch.real(beside).sum(1) / diagonal

@@ -5,9 +5,11 @@ import math
 from collections.abc import Generator
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torch_ttcg._auto import costs, trial
 from torch_ttcg._auto.costs import Costs
-from torch_ttcg._ops.iterate import Outcome, Stored, Systems
+from torch_ttcg._ops.iterate import Outcome, Systems
 from torch_ttcg._options import Options
 from torch_ttcg._preconditioners import lowrank
 from torch_ttcg._preconditioners.multigrid import aggregation
@@ -40,18 +42,23 @@ class Plan(NamedTuple):
 Planning = Generator[Attempt, None, Plan | None]
 
 
-def make(systems: Systems, options: Options, baseline: Choice, set_up: SetUp) -> Planning:
+def make(
+    systems: Systems, options: Options, values: Tensor, baseline: Choice, set_up: SetUp
+) -> Planning:
     """Yields its trial runs. None stands for the baseline."""
-    matrix, n, history = systems.terms[0], systems.b.shape[-1], set_up.history
-    assert isinstance(matrix, Stored)
-    entries = n * n if matrix.col is None else matrix.col.shape[0]
+    matrix, n, history = systems.matrices[0], systems.b.shape[-1], set_up.history
+    if history.choice:
+        return Plan(history.choice)
+    entries = matrix.get("nnz", n * n)
     work = entries * math.prod(systems.b.shape[1:-2]) * solves(systems, history)
     free, sparse = options.preconditioner == "auto", not costs.is_filled(systems)
     if sparse and (n < Costs.least_for_multigrid or not n <= entries <= Costs.most_for_multigrid):
         return None
     if not sparse and work < Costs.least_for_dense_trial:
         return None
-    large = matrix.col is None and n * systems.b.dtype.to_real().itemsize >= Costs.least_for_lowrank
+    large = (
+        "nnz" not in matrix and n * systems.b.dtype.to_real().itemsize >= Costs.least_for_lowrank
+    )
     if free and (sparse or large):
         if history.rows is None and work >= Costs.least_to_sample:
             history.rows = costs.sample_rows(matrix, n)
@@ -59,7 +66,7 @@ def make(systems: Systems, options: Options, baseline: Choice, set_up: SetUp) ->
         if sparse or rows.entries < Costs.nearly_empty * n * n:
             if aggregation.is_installed():
                 return (yield from _for_sparse(systems, options.method, rows, history))
-        elif not history.solves and (built := lowrank.if_worthwhile(matrix.values)):
+        elif not history.solves and (built := lowrank.if_worthwhile(values)):
             set_up.preconditioners["lowrank"] = built
             return Plan(Choice(baseline.method, "lowrank"))
     if sparse or options.method != "auto":

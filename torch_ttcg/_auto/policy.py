@@ -18,43 +18,35 @@ from torch_ttcg._auto.plans import Attempt, Choice, Plan
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._ops import cuda
-from torch_ttcg._ops.iterate import External, Outcome, Stored, Systems, in_one_launch
+from torch_ttcg._ops.iterate import Outcome, Systems, in_one_launch
 from torch_ttcg._options import Options
 from torch_ttcg._set_up import SetUp
 from torch_ttcg._status import Status
 
-_ITERATIONS, _PRODUCTS = 1, 2  # rows of a report
+_ITERATIONS, _PRODUCTS, _COUNTS = 1, 2, slice(1, 3)  # rows of a report; the counts are both
+_Attempts = Generator[Attempt, None, Attempt]
 
 
 def attempts(
-    systems: Systems, options: Options, set_up: SetUp, prepare: Callable[[str], Any]
+    systems: Systems,
+    options: Options,
+    A0: Coefficient,
+    set_up: SetUp,
+    prepare: Callable[[str], Any],
 ) -> Iterator[Attempt]:
     """The last one has the answer. ``prepare`` builds a preconditioner by its name."""
-    history, first, b = set_up.history, systems.terms[0], systems.b
+    history, b, method, name = set_up.history, systems.b, options.method, options.preconditioner
+    if name == "auto":
+        name = "jacobi" if A0.values is not None or A0.diagonal() is not None else "none"
+    baseline = Choice(default_method(systems) if method == "auto" else method, name)
     learns = options.stage == "solve" and set_up.store is not None
-    has_diagonal = not isinstance(first, External) or first.has_diagonal
-    baseline = Choice(
-        default_method(systems) if options.method == "auto" else options.method,
-        options.preconditioner.replace("auto", "jacobi" if has_diagonal else "none"),
-    )
     if learns:  # a larger store makes every iteration dearer
         even = costs.recycle(systems, plans.solves(systems, history))
-        pays = history.iterations >= even * history.solves
-        systems.extends_store = pays or options.method != "auto"
+        systems.extends_store = method != "auto" or history.iterations >= even * history.solves
 
-    plan = None
-    if (
-        b.numel() >= Costs.least_to_plan
-        and isinstance(first, Stored)
-        and not cuda.serves(b)
-        and "auto" in (options.preconditioner, options.method)
-        and options.preconditioner in ("auto", "jacobi", "none")
-    ):
-        plan = (
-            Plan(history.choice)
-            if history.choice
-            else (yield from plans.make(systems, options, baseline, set_up))
-        )
+    plan, is_open = None, "auto" in (method, options.preconditioner) and name in ("jacobi", "none")
+    if b.numel() >= Costs.least_to_plan and is_open and A0.is_stored and not cuda.serves(b):
+        plan = yield from plans.make(systems, options, A0.tensors[0], baseline, set_up)
     if plan is None:
         yield (last := Attempt(systems, baseline))
     else:
@@ -70,10 +62,10 @@ def attempts(
 
 def default_method(systems: Systems) -> str:
     """Stored directions pay where a product costs about as much as a pass over them."""
-    first, (columns, n) = systems.terms[0], systems.b.shape[-2:]
-    if isinstance(first, External):
+    first, (columns, n) = systems.matrices[0], systems.b.shape[-2:]
+    if first["format"] == "external":
         # Among several processes, plain CG needs the fewest all-reduces.
-        small = columns == 1 and n <= Costs.most_to_store and not first.communicator
+        small = columns == 1 and n <= Costs.most_to_store and "communicator" not in first
         return "recycle" if small else "sequential"
     on_cuda = cuda.serves(systems.b)
     if on_cuda and not systems.order and not in_one_launch(systems, "recycle"):
@@ -92,10 +84,8 @@ def for_logdet(matrix: Coefficient) -> str | None:
 
 def _follow(
     systems: Systems, plan: Plan, baseline: Choice, failure: int, prepare: Callable[[str], Any]
-) -> Generator[Attempt, None, Attempt]:
-    def run(
-        choice: Choice, start: Outcome | None, maxiter: int
-    ) -> Generator[Attempt, None, Attempt]:
+) -> _Attempts:
+    def run(choice: Choice, start: Outcome | None, maxiter: int) -> _Attempts:
         try:
             prepare(choice.preconditioner)
         except (ImportError, MemoryError):
@@ -103,14 +93,12 @@ def _follow(
         x0 = start.x if start else systems.x0
         yield (attempt := Attempt(dataclasses.replace(systems, maxiter=maxiter, x0=x0), choice))
         if start:
-            attempt.outcome.report[_ITERATIONS : _PRODUCTS + 1] += start.report[
-                _ITERATIONS : _PRODUCTS + 1
-            ]
+            attempt.outcome.report[_COUNTS] += start.report[_COUNTS]
         return attempt
 
-    start = plan.start and plan.start.outcome
     if plan.start and _worst(plan.start.outcome) < Status.MAXITER:
         return plan.start
+    start = plan.start.outcome if plan.start else None
     if start and _worst(start) > Status.MAXITER:
         start = None
     left = systems.maxiter - (int(start.report[_ITERATIONS].max()) if start else 0)

@@ -22,8 +22,8 @@ def on_noise(systems: Systems, length: int) -> Systems:
     """
     b, generator = systems.b, torch.Generator("cpu").manual_seed(0)
     noise = torch.rand(1, 1, b.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
-    first = systems.terms[:1], systems.matrices[:1], noise.to(b.dtype)
-    return Systems(*first, None, 0, _NOISE_RTOL, 0.0, length, None, length, systems.packed)
+    first = Systems(systems.matrices[:1], noise.to(b.dtype), None, 0, _NOISE_RTOL, 0.0, length)
+    return dataclasses.replace(first, trace_length=length, packed=systems.packed)
 
 
 def shows_condition_above(trial: Outcome, limit: float) -> bool:

@@ -5,6 +5,8 @@ gets the op, and the op calls the Function. An op takes only tensors and plain v
 that calls Python breaks the graph.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -17,23 +19,20 @@ from torch_ttcg._preconditioners.given import Custom
 from torch_ttcg._torch.transforms import transformed
 
 differentiate_op(op.solve_op, lambda *arguments: solve_series(*op.read_arguments(*arguments)))
+_outside_the_graph = torch.compiler.disable(solve_series)
 
 
-def solve_in_graph(
-    A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
-) -> Outputs:
-    return (_break_graph if call.calls_python else op.call_op)(A, b, x0, handle, call)
+def runner(A: Series, b: Tensor, call: Call) -> Callable[..., Outputs]:
+    """What takes the arguments of ``solve_series``, in a graph or outside one."""
+    if call.calls_python:
+        _check_python(A, b, call)
+    if not torch.compiler.is_compiling():
+        return solve_series
+    return _outside_the_graph if call.calls_python else op.call_op
 
 
 @torch.compiler.disable
-def _break_graph(
-    A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call
-) -> Outputs:
-    check_python(A, b, call)
-    return solve_series(A, b, x0, handle, call)
-
-
-def check_python(A: Series, b: Tensor, call: Call) -> None:
+def _check_python(A: Series, b: Tensor, call: Call) -> None:
     """Raise unless a tracer or a transform can follow what the user's functions do."""
     if torch.compiler.is_exporting() or torch.jit.is_tracing():
         raise NotImplementedError(

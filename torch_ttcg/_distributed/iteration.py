@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torch_ttcg._distributed.halo import Halo
 from torch_ttcg._distributed.operator import Shard
-from torch_ttcg._engine import checks
 from torch_ttcg._engine import solve as engine
 from torch_ttcg._engine.solve import Call, Outputs
 from torch_ttcg._ops.hooks import Apply
@@ -37,17 +36,14 @@ def solve(
     link, given = _Link(A[0].halo), call.preconditioner
     with link.ranks.sharing_failures():
         A = [shard and shard.linked(link) for shard in A]
-        terms = [shard and shard.term() for shard in A]
         link.facts = call.options._asdict() | {
             "origin": call.origin,
             "dtype": b.dtype,
             "the batch shape": b.shape[1:-2],
             "the number of columns": b.shape[-1],
             "the number of coefficients of b and x0": (len(b), 0 if x0 is None else len(x0)),
-            "the batch shapes of A's coefficients": [term and term.batch for term in terms],
-            "the batch shape of A and the preconditioner": checks.matrix_batch(
-                terms, b, x0, given, call.options.order
-            ),
+            "the batch shapes of A's coefficients": [shard and shard.batch for shard in A],
+            "the batch shape of A and the preconditioner": engine.matrix_batch(A, b, given),
             "having a callback": observer is not None,
         }
         if isinstance(given, Custom):

@@ -17,10 +17,14 @@ from torch_ttcg._folding import Shape
 from torch_ttcg._operators.base import Coefficient, Gradients, Operator
 from torch_ttcg._operators.csr import CSR, CsrCoefficient
 from torch_ttcg._operators.csr_functions import refuse_mapped_pattern
-from torch_ttcg._ops.iterate import External
+from torch_ttcg._ops.arguments import Matrix
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch import pytree
-from torch_ttcg._torch.transforms import beneath_transforms, transforms_active, unwrap_indices
+from torch_ttcg._torch.transforms import (
+    beneath_transforms,
+    transforms_active,
+    without_grad_wrappers,
+)
 
 
 class RowSharded(Operator):
@@ -45,7 +49,7 @@ class RowSharded(Operator):
         ranks = Ranks(group)
         with ranks.sharing_failures():
             CSR(crow, col, values)  # for its checks
-            crow, col = unwrap_indices(crow), unwrap_indices(col)
+            crow, col = without_grad_wrappers(crow), without_grad_wrappers(col)
             if any(torch.func.debug_unwrap(indices) is not indices for indices in (crow, col)):
                 refuse_mapped_pattern(0)
             with beneath_transforms(), torch.inference_mode(False):
@@ -80,7 +84,7 @@ class RowSharded(Operator):
         return self.values.device
 
     def __repr__(self) -> str:
-        if not isinstance(self.values, Tensor | Taylor):
+        if not isinstance(self.values, (Tensor, Taylor)):
             return f"RowSharded(values={self.values!r})"
         rows = f"{self.rows.start}:{self.rows.stop}"
         return f"RowSharded(shape={tuple(self.shape)}, rows={rows}, dtype={self.dtype})"
@@ -185,11 +189,9 @@ class Shard(Coefficient):
         starts = torch.searchsorted(own, crow.long()).to(crow.dtype)
         return CsrCoefficient(self.values[..., own], starts, col[own])
 
-    def term(self) -> External:
-        assert self.link is not None
-        return External(
-            self.shape[:-2], functools.partial(self.link.multiply, self), True, self.link
-        )
+    def describe(self, b: Tensor, batch: Shape) -> Matrix:
+        product = functools.partial(self.link.multiply, self)
+        return {"format": "external", "product": product, "communicator": self.link}
 
     def linked(self, link: Any) -> Shard:
         other = self._copy()

@@ -60,7 +60,7 @@ def ggn_operator(
 
     def outputs(x: Any, *arrays: Any) -> Any:
         result = model(unravel(x), *refill(arrays))
-        if not isinstance(result, Tensor | Taylor):
+        if not isinstance(result, (Tensor, Taylor)):
             raise TypeError(f"model must return one tensor; got {type(result).__name__}")
         return result
 

@@ -123,7 +123,7 @@ def logdet_ex(
 
 def _refuse(keywords: dict[str, Any]) -> None:
     for name, value in keywords.items():
-        if isinstance(value, str | int | float | None) and (name, value) in _AS_IT_IS:
+        if isinstance(value, (str, int, float, type(None))) and (name, value) in _AS_IT_IS:
             continue
         if name in _NOT_FROM_SOLVE:
             raise TypeError(f"logdet takes no {name}, unlike solve: {_NOT_FROM_SOLVE[name]}")

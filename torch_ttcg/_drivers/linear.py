@@ -86,7 +86,7 @@ def _solve(normal: MatrixFree, b: Any, options: dict[str, Any]) -> Any:
 
 def _check(J: Coefficient, y: Any, damping: Any, options: dict[str, Any]) -> None:
     check_damping(damping)
-    if not isinstance(y, Tensor | Taylor):
+    if not isinstance(y, (Tensor, Taylor)):
         raise TypeError(f"y must be a tensor or a Taylor; got {type(y).__name__}")
     if len(J.shape) < 2:
         raise ValueError(f"J must have shape (*batch, m, n); got {tuple(J.shape)}")

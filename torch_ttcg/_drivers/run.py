@@ -122,7 +122,7 @@ class Run:
             raise ValueError(f"the function of {self.name} has captured a Taylor: put it in params")
         if self.kind is Point:
             return trees.check_scalar("f", output)
-        if not (isinstance(output, Tensor | Taylor) and output.ndim == 1):
+        if not (isinstance(output, (Tensor, Taylor)) and output.ndim == 1):
             output = trees.ravel(output)[0]
         trees.check_real("the residual", output.dtype)
         if self.kind is RootPoint and output.shape != x.shape:

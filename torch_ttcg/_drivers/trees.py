@@ -18,7 +18,7 @@ def _flatten(tree: Any) -> tuple[list[Any], pytree.TreeSpec]:
 
 def arrays_in(tree: Any) -> list[Any]:
     """The leaves that are tensors or series."""
-    return [leaf for leaf in _flatten(tree)[0] if isinstance(leaf, Tensor | Taylor)]
+    return [leaf for leaf in _flatten(tree)[0] if isinstance(leaf, (Tensor, Taylor))]
 
 
 def order_in(tree: Any) -> int | None:
@@ -40,7 +40,7 @@ def ravel(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
     """
     leaves, structure = _flatten(tree)
     for leaf in leaves:
-        if not isinstance(leaf, Tensor | Taylor):
+        if not isinstance(leaf, (Tensor, Taylor)):
             raise TypeError(
                 f"expected a tensor or a pytree of tensors; found {type(leaf).__name__}. For a "
                 "module, pass dict(module.named_parameters())."
@@ -68,10 +68,10 @@ def _restore(part: Any, shape: torch.Size, dtype: torch.dtype) -> Any:
 
 def open_params(params: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     """The tensors and series in ``params``, and the function that puts others in their places."""
-    if not isinstance(params, tuple | list):
+    if not isinstance(params, (tuple, list)):
         raise TypeError(f"params must be a tuple, such as (theta,); got {type(params).__name__}")
     leaves, structure = _flatten(tuple(params))
-    others = [None if isinstance(leaf, Tensor | Taylor) else (leaf,) for leaf in leaves]
+    others = [None if isinstance(leaf, (Tensor, Taylor)) else (leaf,) for leaf in leaves]
 
     def refill(arrays: Sequence[Any]) -> Any:
         remaining = iter(arrays)
@@ -88,16 +88,16 @@ def check_real(name: str, dtype: torch.dtype) -> None:
 
 
 def check_damping(damping: Any) -> None:
-    if isinstance(damping, Tensor | Taylor):
+    if isinstance(damping, (Tensor, Taylor)):
         if damping.ndim:
             raise ValueError(f"damping must be a scalar; got shape {tuple(damping.shape)}")
-    elif not (isinstance(damping, int | float) and 0 <= damping < float("inf")):
+    elif not (isinstance(damping, (int, float)) and 0 <= damping < float("inf")):
         raise ValueError(f"damping must be a finite number, at least 0; got {damping!r}")
 
 
 def check_scalar(name: str, value: Any) -> Any:
     """What a user's function returned, with shape ()."""
-    if not isinstance(value, Tensor | Taylor):
+    if not isinstance(value, (Tensor, Taylor)):
         raise TypeError(
             f"{name} must return a real tensor; got {type(value)}. Write it in torch, so that "
             "autograd can differentiate it."

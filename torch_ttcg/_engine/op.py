@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._engine import checks
-from torch_ttcg._engine.solve import Call, Outputs, Series, solve
+from torch_ttcg._engine.solve import Call, Outputs, Series, matrix_batch, solve
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._operators.csr import CsrCoefficient
 from torch_ttcg._operators.dense import DenseCoefficient
-from torch_ttcg._ops.library import define
+from torch_ttcg._ops.library import DTYPE_CODES, define
 from torch_ttcg._options import Options, check_order, checked_options
 from torch_ttcg._preconditioners.base import KINDS
 
 
 def call_op(A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call) -> Outputs:
-    terms: list[Any] = [None if matrix is None else matrix.term() for matrix in A]
-    values, crow, col = ([None if term is None else term[i] for term in terms] for i in range(3))
+    arrays = [(*(() if matrix is None else matrix.tensors), None, None, None) for matrix in A]
+    values, crow, col = ([tensors[i] for tensors in arrays] for i in range(3))
+    adjoint = A[0] is not None and A[0].adjoint
     built = [] if call.preconditioner is None else list(call.preconditioner._built)
-    return solve_op(values, crow, col, terms[0].adjoint, b, x0, None, built, *call.options, handle)
+    return solve_op(values, crow, col, adjoint, b, x0, None, built, *call.options, handle)
 
 
 def read_arguments(
@@ -42,11 +42,14 @@ def read_arguments(
     if not values or values[0] is None:
         raise ValueError("A needs a constant term, which is positive definite")
     A = [_coefficient(*arrays, adjoint) for arrays in zip(values, crow, col, strict=True)]
-    options, (handle,) = (
-        Options(*rest[: len(Options._fields)]),
-        rest[len(Options._fields) :] or [None],
-    )
+    count = len(Options._fields)
+    options, handle = Options(*rest[:count]), rest[count] if len(rest) > count else None
     check_order(options.order)
+    if b.dtype not in DTYPE_CODES or b.ndim < 3 or not 1 <= b.shape[0] <= options.order + 1:
+        raise ValueError(
+            "b must be floating-point or complex, of shape (terms, *batch, n, k) with at most "
+            f"order + 1 terms; got {b.dtype} and {tuple(b.shape)}"
+        )
     name = options.preconditioner
     built = built if diagonal is None else [diagonal]  # Jacobi's, in format version 1
     if name not in KINDS and (built or name not in ("auto", "none")):
@@ -82,9 +85,8 @@ def empty_result(b: Tensor, order: int) -> Outputs:
 
 
 def _fake(*arguments: Any) -> Outputs:
-    A, b, x0, _, call = read_arguments(*arguments)
-    terms = [matrix and matrix.term() for matrix in A]
-    checks.matrix_batch(terms, b, x0, call.preconditioner, call.options.order)
+    A, b, _, _, call = read_arguments(*arguments)
+    matrix_batch(A, b, call.preconditioner)
     return empty_result(b, call.options.order)
 
 

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torch_ttcg import _set_up
 from torch_ttcg._auto import policy
-from torch_ttcg._engine import checks, failures
-from torch_ttcg._folding import Folding
+from torch_ttcg._engine import failures
+from torch_ttcg._folding import Folding, Shape, broadcast
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
+from torch_ttcg._ops.arguments import ZERO, check_alike
 from torch_ttcg._ops.hooks import Communicator
-from torch_ttcg._ops.iterate import External, Observer, Outcome, Systems, describe, iterate
+from torch_ttcg._ops.iterate import Observer, Outcome, Systems, iterate
 from torch_ttcg._ops.library import plain
 from torch_ttcg._options import Options, default_maxiter
 from torch_ttcg._preconditioners.base import KINDS, Preconditioner
@@ -41,11 +42,8 @@ class Call:
 
     @property
     def calls_python(self) -> bool:
-        return (
-            self.has_matvec
-            or self.callback is not None
-            or self.options.preconditioner == "callable"
-        )
+        has_function = self.options.preconditioner == "callable"
+        return self.has_matvec or has_function or self.callback is not None
 
     def for_derivative(self, stage: str) -> "Call":
         options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
@@ -63,16 +61,20 @@ def solve(
 ) -> Outputs:
     options, given, matrix = call.options, call.preconditioner, A[0]
     assert matrix is not None
-    terms = [coefficient and coefficient.checked_term(b) for coefficient in A[: options.order + 1]]
-    batch = checks.matrix_batch(terms, b, x0, given, options.order)
-    *_, n, k = shape = b.shape
-    folding = Folding(batch, shape[1:-2], k)
-    communicator = terms[0].communicator if isinstance(terms[0], External) else None
-    n = communicator.global_n if communicator else n
+    A, batch = A[: options.order + 1], matrix_batch(A, b, given)
+    if x0 is not None:
+        check_alike("x0", x0, b)
+        if x0.shape[1:] != b.shape[1:]:
+            raise ValueError(f"x0 must have the solution's shape; got {tuple(x0.shape)}")
+    matrices = [ZERO if term is None else term.describe(b, batch) for term in A]
+    folding, communicator = (
+        Folding(batch, b.shape[1:-2], b.shape[-1]),
+        matrices[0].get("communicator"),
+    )
+    n = communicator.global_n if communicator else b.shape[-2]
     single = b.dtype in (torch.float32, torch.complex64)
     systems = Systems(
-        terms,
-        [describe(term, batch) for term in terms],
+        matrices,
         plain(folding.fold(b).mT),
         None if x0 is None else plain(folding.fold(x0).mT),
         options.order,
@@ -91,14 +93,14 @@ def solve(
             break
         systems.packed, systems.store = set_up.packed, set_up.store
         prepare = functools.partial(_prepare, set_up, given, matrix, systems.b)
-        for attempt in policy.attempts(systems, options, set_up, prepare):
+        for attempt in policy.attempts(systems, options, matrix, set_up, prepare):
             method, name = attempt.choice
             attempt.outcome = iterate(attempt.systems, method, prepare(name))
         if not (attempt.outcome.worst and set_up.lasting):
             break
 
     outcome = attempt.outcome
-    if options.stage != "solve":
+    if options.stage != "solve" and (outcome.worst is None or outcome.worst >= Status.MAXITER):
         outcome = _excuse_zero_columns(outcome, systems.b, communicator)
     if options.largest is not None:
         outcome = _mark_overflow(outcome, options.largest, communicator)
@@ -118,6 +120,18 @@ def solve(
         return outputs
     trace = _per_system(outcome.trace.movedim((-2, -1), (0, 1)), folding)
     return *outputs, trace.movedim((0, 1), (-2, -1))
+
+
+def matrix_batch(A: Series, b: Tensor, given: Preconditioner | None) -> Shape:
+    """The batch shape of the matrices and the preconditioner together."""
+    batches = [matrix.batch for matrix in A if matrix is not None]
+    batch = broadcast([*batches, given.shape[:-2]] if given and given._built else batches)
+    if batch and broadcast((batch, b.shape[1:-2])) != b.shape[1:-2]:
+        raise ValueError(
+            f"A and the preconditioner have batch shape {batch}, which does not broadcast to the "
+            f"solution's, {tuple(b.shape[1:-2])}"
+        )
+    return batch
 
 
 def _prepare(
@@ -158,8 +172,6 @@ def _in_any_row(flags: Tensor, communicator: Communicator | None) -> Tensor:
 
 def _excuse_zero_columns(outcome: Outcome, b: Tensor, communicator: Communicator | None) -> Outcome:
     """A system that failed in ``solve_ex``, and that the loss leaves out, has a zero derivative."""
-    if outcome.worst is not None and outcome.worst < Status.MAXITER:
-        return outcome
     excused = ~_in_any_row(b != 0, communicator).any(0) & (outcome.report[0] != Status.BAD_INDEX)
     outcome.x.masked_fill_(excused.unsqueeze(-1), 0)
     outcome.report[0].masked_fill_(excused, Status.CONVERGED)

@@ -38,7 +38,7 @@ class Assembly:
         self._identity = is_fixed.new_zeros(nnz + 1).index_fill(0, entry[: len(held)], True)
 
     def __call__(self, values: Tensor | Taylor) -> tuple[Tensor, Tensor, Tensor | Taylor]:
-        if not isinstance(values, Tensor | Taylor):
+        if not isinstance(values, (Tensor, Taylor)):
             raise TypeError(f"values must be a tensor or a Taylor; got {type(values).__name__}")
         if values.shape[-1:] != self._entry.shape:
             raise ValueError(
@@ -68,7 +68,7 @@ def _indices(name: str, given: Tensor | Sequence[int], n: int) -> Tensor:
 
 
 def _mask(fixed: Tensor | Sequence[int] | None, n: int, device: torch.device) -> Tensor:
-    if fixed is None or isinstance(fixed, set | frozenset):
+    if fixed is None or isinstance(fixed, (set, frozenset)):
         fixed = list(fixed or ())
     given = torch.as_tensor(fixed, device=device)
     if given.dtype != torch.bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_ttcg._folding import Folding, Shape, broadcast, columns_to_orders, orders_to_columns
 from torch_ttcg._operators.dtypes import widened, working_dtype
 from torch_ttcg._operators.matvec_checks import noise
-from torch_ttcg._ops.iterate import External, Stored
+from torch_ttcg._ops.arguments import Matrix
 from torch_ttcg._precision import full_precision
 from torch_ttcg._taylor import Taylor
 
@@ -47,13 +47,13 @@ class Coefficient(abc.ABC):
         """Whether native code multiplies by it, so that a solve need not call Python."""
         return self.values is not None and not self.is_sharded
 
-    @abc.abstractmethod
-    def term(self) -> Stored | External:
-        """The matrix as the iteration takes it."""
+    @property
+    def batch(self) -> Shape:
+        return self.shape[:-2]
 
-    def checked_term(self, like: Tensor) -> Stored | External:
-        """The same, once its derivatives are seen to be right on vectors of ``like``'s dtype."""
-        return self.term()
+    @abc.abstractmethod
+    def describe(self, b: Tensor, batch: Shape) -> Matrix:
+        """As the iteration takes it, for this batch shape. Raises unless it fits ``b``."""
 
     @abc.abstractmethod
     def mapped(self, dims: Sequence[int | None], size: int, rank: int) -> Coefficient:
@@ -183,7 +183,7 @@ class Operator(abc.ABC):
         """Those up to ``order`` that may be non-zero."""
 
     def __matmul__(self, x: Any) -> Any:
-        return self.matmul(x) if isinstance(x, Tensor | Taylor) else NotImplemented
+        return self.matmul(x) if isinstance(x, (Tensor, Taylor)) else NotImplemented
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -192,7 +192,7 @@ class Operator(abc.ABC):
 
     def matmul(self, x: Tensor | Taylor) -> Any:
         """The product with ``(n,)``, ``(*batch, n)`` or ``(*batch, n, k)``, as b is in a solve."""
-        if not isinstance(x, Tensor | Taylor):
+        if not isinstance(x, (Tensor, Taylor)):
             raise TypeError(f"x must be a tensor or a Taylor; got {type(x).__name__}")
         shape = self._own_shape
         vector = is_vector(shape, x.shape)

@@ -46,7 +46,7 @@ def own_coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
     if isinstance(A, Operator):
         return A._coefficients(order)
     hint = ""
-    if isinstance(A, list | tuple):
+    if isinstance(A, (list, tuple)):
         hint = " A list of coefficients goes to taylor_solve."
     elif hasattr(A, "tocsr"):
         hint = " Convert a SciPy matrix with CSR.from_scipy."
@@ -60,7 +60,7 @@ def own_coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
 
 def listed_coefficients(A: Any, order: int) -> list[Coefficient | None]:
     """The same for a list of coefficients too, in which None is zero."""
-    if not isinstance(A, list | tuple):
+    if not isinstance(A, (list, tuple)):
         return list(own_coefficients(A, order))
     if any(order_of(entry) is not None for entry in A):
         raise TypeError("a list of coefficients of A cannot hold a Taylor: pass the series itself")

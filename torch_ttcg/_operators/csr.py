@@ -13,11 +13,11 @@ from torch_ttcg._folding import Shape, mapped_first
 from torch_ttcg._operators.assembly import Assembly
 from torch_ttcg._operators.base import Coefficient, Gradients, Operator
 from torch_ttcg._operators.csr_functions import Outer, product, refuse_mapped_pattern
-from torch_ttcg._ops.arguments import check_pattern
-from torch_ttcg._ops.iterate import Stored
+from torch_ttcg._ops import cuda
+from torch_ttcg._ops.arguments import Matrix, check_alike, check_pattern, csr_matrix, per_matrix
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch import pytree
-from torch_ttcg._torch.transforms import unwrap_indices
+from torch_ttcg._torch.transforms import without_grad_wrappers
 
 
 class CSR(Operator):
@@ -38,7 +38,7 @@ class CSR(Operator):
         if not (
             isinstance(crow, Tensor)
             and isinstance(col, Tensor)
-            and isinstance(values, Tensor | Taylor)
+            and isinstance(values, (Tensor, Taylor))
         ):
             raise TypeError(
                 "crow, col and values must be tensors; for a SciPy matrix, use CSR.from_scipy"
@@ -108,7 +108,7 @@ class CSR(Operator):
         return self @ identity.expand(*self.shape[:-2], columns, columns)
 
     def __repr__(self) -> str:
-        if not isinstance(self.values, Tensor | Taylor):
+        if not isinstance(self.values, (Tensor, Taylor)):
             return f"CSR(values={self.values!r})"
         order = "" if self._order is None else f", order={self._order}"
         return f"CSR(shape={tuple(self.shape)}, nnz={len(self.col)}, dtype={self.dtype}{order})"
@@ -143,12 +143,26 @@ class CsrCoefficient(Coefficient):
         return (*self.values.shape[:-1], rows, rows if self._columns is None else self._columns)
 
     @property
+    def batch(self) -> Shape:
+        return self.tensors[0].shape[:-1]
+
+    @property
     def values(self) -> Tensor:
         return self.tensors[0]
 
-    def term(self) -> Stored:
-        values, crow, col = self.tensors
-        return Stored(values, crow, col, self.adjoint)
+    def describe(self, b: Tensor, batch: Shape) -> Matrix:
+        (values, crow, col), n, adjoint = self.tensors, b.shape[-2], self.adjoint
+        check_alike("A", values, b)
+        check_pattern(crow, col, b.device)
+        if crow.shape[0] != n + 1 or values.shape[-1:] != col.shape:
+            raise ValueError(
+                f"crow must have shape ({n + 1},) and values (*batch, {col.shape[0]}); got "
+                f"{tuple(crow.shape)} and {tuple(values.shape)}"
+            )
+        values, batched = per_matrix(values, 1, batch)
+        if adjoint and cuda.serves(values):
+            (crow, col, values), adjoint = cuda.adjoint_of(crow, col, values, n), False
+        return csr_matrix(crow, col, values, batched, adjoint)
 
     def diagonal(self) -> Tensor:
         values, crow, col = self.tensors
@@ -178,7 +192,7 @@ class _Pattern:
     """The part of a CSR that is not a leaf. Pytrees compare it to see if two structures match."""
 
     def __init__(self, matrix: CSR) -> None:
-        self.crow, self.col = unwrap_indices(matrix.crow), unwrap_indices(matrix.col)
+        self.crow, self.col = without_grad_wrappers(matrix.crow), without_grad_wrappers(matrix.col)
         self.columns = matrix._columns
 
     def __eq__(self, other: object) -> bool:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_ttcg._folding import Shape, mapped_first
 from torch_ttcg._operators.base import Coefficient, Gradients
-from torch_ttcg._ops.iterate import Stored
+from torch_ttcg._ops.arguments import Matrix, check_alike, per_matrix
 
 
 class DenseCoefficient(Coefficient):
@@ -21,8 +21,23 @@ class DenseCoefficient(Coefficient):
     def values(self) -> Tensor:
         return self.tensors[0]
 
-    def term(self) -> Stored:
-        return Stored(self.tensors[0], None, None, self.adjoint)
+    def describe(self, b: Tensor, batch: Shape) -> Matrix:
+        (values,), n, transposed, conjugated = self.tensors, b.shape[-2], self.adjoint, self.adjoint
+        check_alike("A", values, b)
+        if values.shape[-2:] != (n, n):
+            raise ValueError(f"A must have shape (*batch, {n}, {n}); got {tuple(values.shape)}")
+        if values.is_conj():
+            values, conjugated = values.conj(), not conjugated
+        if not values.is_contiguous() and values.stride(-2) == 1:
+            values, transposed = values.mT, not transposed
+        values, batched = per_matrix(values, 2, batch)
+        return {
+            "format": "dense",
+            "values": values,
+            "batch_stride": n * n if batched else 0,
+            "transposed": transposed,
+            "conjugated": conjugated,
+        }
 
     def diagonal(self) -> Tensor:
         return self.values.diagonal(dim1=-2, dim2=-1)

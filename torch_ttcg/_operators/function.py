@@ -10,7 +10,8 @@ from torch_ttcg._folding import Shape, broadcast, mapped_first, padded
 from torch_ttcg._function import outside_legacy_vmap
 from torch_ttcg._operators import closures, matvec_checks
 from torch_ttcg._operators.base import Coefficient, Gradients
-from torch_ttcg._ops.iterate import External
+from torch_ttcg._ops.arguments import Matrix
+from torch_ttcg._ops.hooks import Product
 
 
 class FunctionCoefficient(Coefficient):
@@ -46,29 +47,31 @@ class FunctionCoefficient(Coefficient):
         other._needed = needed
         return other
 
-    def term(self) -> External:
-        batch, diagonal = self._shape[:-2], self.diagonal()
-        batch = batch if diagonal is None else broadcast((batch, diagonal.shape[:-1]))
-        return External(batch, lambda x, symmetric: self.apply(x), self._has_diagonal)
+    @property
+    def batch(self) -> Shape:
+        diagonal = self.diagonal()
+        return broadcast((self._shape[:-2], () if diagonal is None else diagonal.shape[:-1]))
 
-    def checked_term(self, like: Tensor) -> External:
+    def describe(self, b: Tensor, batch: Shape) -> Matrix:
+        return {"format": "external", "product": self._checked_product(b)}
+
+    def _checked_product(self, like: Tensor) -> Product:
+        """Once its derivatives are seen to be right on vectors of ``like``'s dtype."""
         if not (self.adjoint or any(self._needed)) or not like.numel():
-            return self.term()
+            return lambda x, symmetric: self.apply(x)
         u, v = matvec_checks.noise((*self._shape[:-1], 1), like)
         if any(self._needed):
             matvec_checks.refuse_hidden_inputs(
                 *self._of(self._needed, functools.partial(self._function, v)), u
             )
         if not self.adjoint:
-            return self.term()
+            return lambda x, symmetric: self.apply(x)
         # An adjoint solve iterates with the function itself, and checks with its true adjoint.
         # Detached, or a checkpoint would hold all that it recomputes for the params' gradients.
         adjoint = self.with_tensors([tensor.detach() for tensor in self.tensors])
         own = adjoint.adjoined()
         true = matvec_checks.working_adjoint(own.apply, adjoint.apply, u, v)
-        return self.term()._replace(
-            product=lambda x, symmetric: (own.apply if symmetric else true)(x)
-        )
+        return lambda x, symmetric: own.apply(x) if symmetric else true(x)
 
     def refuse_captures(self, like: Tensor, name: str = "matvec", derivatives: bool = True) -> None:
         dtype, device = like.dtype, like.device

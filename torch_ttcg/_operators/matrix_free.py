@@ -44,13 +44,13 @@ class MatrixFree(Operator):
     ) -> None:
         if not callable(matvec) or not (matmat is None or callable(matmat)):
             raise TypeError("matvec and matmat must be functions of a vector and the params")
-        if not isinstance(params, tuple | list):
+        if not isinstance(params, (tuple, list)):
             raise TypeError(
                 f"params must be a tuple, such as (theta,); got {type(params).__name__}"
             )
-        if not isinstance(shape, tuple | list) or len(shape) < 2 or any(s < 0 for s in shape):
+        if not isinstance(shape, (tuple, list)) or len(shape) < 2 or any(s < 0 for s in shape):
             raise ValueError(f"shape must be (*batch, n, n); got {shape!r}")
-        if not (diagonal is None or isinstance(diagonal, Tensor | Taylor)):
+        if not (diagonal is None or isinstance(diagonal, (Tensor, Taylor))):
             raise TypeError(f"diagonal must be a tensor; got {type(diagonal).__name__}")
         if diagonal is not None and tuple(diagonal.shape[-1:]) != (shape[-1],):
             raise ValueError(
@@ -75,7 +75,9 @@ class MatrixFree(Operator):
         leaves, structure = pytree.tree_flatten(self.params, is_leaf=is_series)
         tensors = [leaf.coeffs if is_series(leaf) else leaf for leaf in leaves]
         # Functions keep the other leaves, but no tensor: those come back as arguments.
-        template = [type(leaf) if isinstance(leaf, Tensor | Taylor) else (leaf,) for leaf in leaves]
+        template = [
+            type(leaf) if isinstance(leaf, (Tensor, Taylor)) else (leaf,) for leaf in leaves
+        ]
         tensors = [tensor for tensor in tensors if isinstance(tensor, Tensor)]
         diagonal = self.diagonal.coeffs[0] if isinstance(self.diagonal, Taylor) else self.diagonal
         matvec = self.matvec.make() if isinstance(self.matvec, Remembering) else self.matvec

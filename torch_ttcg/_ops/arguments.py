@@ -3,14 +3,20 @@
 Native code checks every index, but cannot see how long an array is: that is checked here.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_ttcg._ops.library import plain
+
 INDEX_DTYPES = (torch.int32, torch.int64)
 
-Matrix = dict[str, Any]  # the fields of `Matrix` in csrc/core/problem.h, with tensors for arrays
+# The fields of `Matrix` in csrc/core/problem.h, with tensors for arrays. An "external" one has the
+# "product" that Python multiplies with, and a "communicator" if processes share its rows.
+Matrix = dict[str, Any]
+ZERO: Matrix = {"format": "zero"}
 
 
 def check_alike(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> None:
@@ -37,6 +43,17 @@ def check_pattern(crow: Tensor, col: Tensor, device: torch.device) -> None:
             f"crow and col must be on the values' device, {device}; got {crow.device} and "
             f"{col.device}"
         )
+
+
+def per_matrix(values: Tensor, axes: int, batch: Sequence[int]) -> tuple[Tensor, bool]:
+    """Contiguous values for each batch entry, or once if all share them; and which it is."""
+    if values.ndim == axes:
+        return plain(values), False
+    values = values.expand(*batch, *values.shape[-axes:])
+    shared = all(size == 1 or not step for size, step in zip(batch, values.stride(), strict=False))
+    if shared and all(batch):
+        return plain(values[(0,) * len(batch)]), False
+    return plain(values), True
 
 
 def csr_matrix(

@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_ttcg._ops.hooks import Hooks, Product
+from torch_ttcg._ops.arguments import Matrix
+from torch_ttcg._ops.hooks import Product
 from torch_ttcg._ops.library import native
 
 # In entries read per iteration. One block gets through the first in about the time that the grid
@@ -69,15 +70,13 @@ def _kernels(device: torch.device) -> Any:
     return _module
 
 
-def solve(
-    hooks: Hooks, matmuls: Sequence[Product | None], small: bool, problem: dict[str, Any]
-) -> int | None:
+def solve(problem: dict[str, Any], small: bool) -> int | None:
     """Returns the worst status, unless the solve was one launch that nobody has waited for.
 
-    ``matmuls`` has each coefficient's ``dense_product``, if any. A ``small`` solve is one launch
-    unless it calls Python.
+    A ``small`` solve is one launch unless it calls Python.
     """
-    report = problem["report"]
+    hooks, report = problem["hooks"], problem["report"]
+    matmuls = [_dense_product(matrix, hooks.shape[-2]) for matrix in problem["coefficients"]]
     calls_back = any((*hooks.products, hooks.preconditioner, hooks.observer))
     kernels = _kernels(report.device)
     if calls_back:
@@ -103,14 +102,15 @@ def _suits_matmul(n: int, columns: int) -> bool:
     return n >= _MATMUL_ROWS and columns >= _MATMUL_COLUMNS
 
 
-def dense_product(matrix: Tensor, adjoint: bool, columns: int) -> Product | None:
+def _dense_product(matrix: Matrix, columns: int) -> Product | None:
     """The product by torch.matmul, where that is the faster and keeps the dtype's precision."""
-    single = matrix.dtype.to_real() == torch.float32
+    if matrix["format"] != "dense" or not _suits_matmul(matrix["values"].shape[-1], columns):
+        return None
+    values = matrix["values"].mT if matrix["transposed"] else matrix["values"]
+    single = values.dtype.to_real() == torch.float32
     if single and torch.backends.cuda.matmul.fp32_precision == "tf32":
         return None
-    if not _suits_matmul(matrix.shape[-1], columns):
-        return None
-    return functools.partial(_matmul, matrix.mH if adjoint else matrix)
+    return functools.partial(_matmul, values.conj() if matrix["conjugated"] else values)
 
 
 def _matmul(matrix: Tensor, x: Tensor, symmetric: bool) -> Tensor:

@@ -61,7 +61,7 @@ class Jacobi(Preconditioner):
 
     @classmethod
     def _for_solve(cls, matrix: Coefficient, b: Tensor) -> Preconditioner:
-        return _OWN_DIAGONAL if matrix.is_stored else cls._build(matrix, b)
+        return _OwnDiagonal() if matrix.is_stored else cls._build(matrix, b)
 
     def _prepare(self, b: Tensor) -> Tensor:
         if self.shape[-1:] != b.shape[-1:]:
@@ -82,6 +82,3 @@ class _OwnDiagonal(Preconditioner):
 
     def _prepare(self, b: Tensor) -> str:
         return "jacobi"
-
-
-_OWN_DIAGONAL = _OwnDiagonal()

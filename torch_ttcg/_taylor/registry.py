@@ -68,7 +68,9 @@ def by_keyword(function: Callable[..., Any], implementation: Rule) -> Rule:
     defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
 
     def apply(*args: Any, **kwargs: Any) -> Any:
-        return implementation(**{**defaults, **dict(zip(names, args, strict=False)), **kwargs})
+        return implementation(
+            **{**defaults, **dict(zip(names[: len(args)], args, strict=True)), **kwargs}
+        )
 
     return apply
 

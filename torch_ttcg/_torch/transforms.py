@@ -43,8 +43,8 @@ def reverse_mode_level() -> int | None:
     return transform.level() if transform and transform.key() == _TransformType.Grad else None
 
 
-def unwrap_indices(indices: Tensor) -> Tensor:
-    """Without the wrappers of ``grad`` and ``jvp``, which are void beneath their own levels."""
-    while not torch.compiler.is_compiling() and _is_grad_wrapper(indices):
-        indices = _unwrap(indices)
-    return indices
+def without_grad_wrappers(tensor: Tensor) -> Tensor:
+    """Those of ``grad`` and ``jvp``, which are void beneath their own levels."""
+    while not torch.compiler.is_compiling() and _is_grad_wrapper(tensor):
+        tensor = _unwrap(tensor)
+    return tensor

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_ttcg._auto.policy import default_method
 from torch_ttcg._operators.matrix_free import check_result
-from torch_ttcg._ops.iterate import External, Systems, describe, iterate
+from torch_ttcg._ops.iterate import Systems, iterate
 from torch_ttcg._status import Status
 
 Product = Callable[[Tensor], Tensor]
@@ -35,8 +35,7 @@ def inner_solve(
 
     limit = 100 + 2 * len(b) if maxiter is None else maxiter
     rhs = b.contiguous().view(1, 1, -1)
-    term = External((), multiply)
-    systems = Systems([term], [describe(term, ())], rhs, None, 0, rtol, 0.0, limit)
+    systems = Systems([{"format": "external", "product": multiply}], rhs, None, 0, rtol, 0.0, limit)
     outcome = iterate(systems, default_method(systems), checked(preconditioner))
     status, iterations = outcome.report[:2, 0].tolist()
     if status == Status.BAD_PRECONDITIONER:

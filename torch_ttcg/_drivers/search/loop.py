@@ -54,7 +54,7 @@ def search(
     if tol is None and point.underflows:
         return point, Termination.STALLED
     goal, maxiter = Goal(point, tol), method.maxiter if maxiter is None else maxiter
-    probes = method.leaves_saddles and len(point.x) > 0 and not isinstance(point, RootPoint)
+    checks_saddles = method.leaves_saddles and len(point.x) > 0 and not isinstance(point, RootPoint)
     lowest_value, lowest_error, idle, stuck = point.value, point.error, 0, False
     rescued = False  # since the last progress
     while True:
@@ -72,7 +72,7 @@ def search(
             elif stuck or idle >= _CHANCES * method.patience:
                 return point, Termination.STALLED
         if ending is not None:
-            new = below_saddle(method.evaluate, point) if probes else None
+            new = below_saddle(method.evaluate, point) if checks_saddles else None
             if new is None:
                 return point, ending
         if counts.iterations >= maxiter:

@@ -11,7 +11,7 @@ from torch_ttcg._drivers.search.scaling import sensitivities, usable
 from torch_ttcg._drivers.search.wolfe import Evaluate
 from torch_ttcg._status import Status
 
-_PROBING_ITERATIONS = 20
+_SADDLE_ITERATIONS = 20
 _ROUNDINGS = 16
 _DRAWS = 4
 
@@ -32,7 +32,7 @@ def below_saddle(evaluate: Evaluate, point: Point) -> Point | None:
 
     # CG cannot shrink the residual along such a direction, and noise has 1 / sqrt(n) of it there.
     rtol = 0.01 / math.sqrt(len(point.x))
-    inner_solve(watched, noise_like(point.x), rtol, maxiter=_PROBING_ITERATIONS)
+    inner_solve(watched, noise_like(point.x), rtol, maxiter=_SADDLE_ITERATIONS)
     if not lowest or -min(curvatures) <= math.sqrt(point.epsilon) * max(curvatures):
         return None
     direction = -lowest[0] if dot(point.gradient, lowest[0]) > 0 else lowest[0]

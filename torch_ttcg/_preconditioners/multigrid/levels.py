@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._checks import check_count
-from torch_ttcg._function import Function
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops.arguments import check_pattern, csr_matrix
 from torch_ttcg._ops.library import DTYPE_CODES, native, plain
 from torch_ttcg._preconditioners.multigrid import aggregation
 from torch_ttcg._preconditioners.scaled import batch_marker, require
+from torch_ttcg._torch.transforms import beneath_transforms, without_grad_wrappers
 
 
 class Levels(NamedTuple):
@@ -30,14 +30,14 @@ def set_up(
 ) -> Sequence[Tensor]:
     """The tensors of a ``Multigrid``."""
     (*batch, n, _), block_size = matrix.shape, check_count("block_size", block_size, 1)
-    values, crow, col = (*matrix.tensors, None, None)[:3]
+    values, (crow, col) = matrix.tensors[0], matrix.tensors[1:] or (None, None)
     if n % block_size:
         raise ValueError(f"block_size must divide n = {n}; got {block_size}")
     vectors = near_nullspace
     if vectors is not None:
         if not isinstance(vectors, Tensor):
             raise TypeError(f"near_nullspace must be a tensor; got {type(vectors).__name__}")
-        if vectors.is_complex() and not matrix.tensors[0].is_complex():
+        if vectors.is_complex() and not values.is_complex():
             raise TypeError("near_nullspace must be real, as A is")
         given, vectors = vectors.shape, vectors.unsqueeze(-1) if vectors.ndim == 1 else vectors
         if vectors.shape[:-1] not in ((n,), (*batch, n)) or not vectors.shape[-1]:
@@ -48,45 +48,29 @@ def set_up(
         if not vectors.isfinite().all():
             raise ValueError("near_nullspace must be finite")
     aggregation.require()
-    return _SetUp.call(values, crow, col, vectors, block_size)
-
-
-class _SetUp(Function):
-    """A Function, so that the native set-up gets plain tensors under ``torch.func``."""
-
-    @staticmethod
-    def forward(
-        values: Tensor, crow: Tensor | None, col: Tensor | None, vectors: Tensor | None, block: int
-    ) -> tuple[Tensor, ...]:
-        device = values.device
-        if crow is None or col is None:
-            crow, col, values = _compress(values)
-        if vectors is not None:
-            vectors = _real_form(vectors.cpu()) if values.is_complex() else vectors.cpu().double()
-        block *= 1 + values.is_complex()
-        scale, levels = _coarsen(crow.cpu(), col.cpu(), plain(values.cpu()), block, vectors)
-        return batch_marker(values.shape[:-1], device), *(t.to(device) for t in (scale, *levels))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.mark_non_differentiable(*output)
-
-    @staticmethod
-    def vmap(*_: Any) -> Any:
+    arrays = [None if t is None else without_grad_wrappers(t) for t in (values, crow, col, vectors)]
+    if any(t is not None and torch.func.debug_unwrap(t) is not t for t in arrays):
         raise ValueError('vmap cannot map over a built preconditioner: pass preconditioner="amg"')
+    with beneath_transforms():  # native code needs plain tensors
+        marker, (scale, levels) = batch_marker(batch, values.device), _coarsen(block_size, *arrays)
+        return marker, *(tensor.to(marker.device) for tensor in (scale, *levels))
 
 
 def _coarsen(
-    crow: Tensor, col: Tensor, values: Tensor, block_size: int, candidates: Tensor | None
+    block_size: int, values: Any, crow: Any, col: Any, vectors: Any
 ) -> tuple[Tensor, Levels]:
-    """S and the levels. For a complex matrix the last two arguments are in its real form."""
+    """S and the levels, on the CPU."""
+    if crow is None:
+        crow, col, values = _compress(values)
+    crow, col, values = crow.cpu(), col.cpu(), plain(values.cpu())
     check_pattern(crow, col, values.device)
     require(values.shape[-1:] == col.shape)
     batch, n, parts = values.shape[:-1], crow.shape[0] - 1, 1 + values.is_complex()
     scale = values.new_empty((*batch, n, parts), dtype=torch.float64)
-    if candidates is not None:
-        candidates = plain(candidates).expand(*batch, n * parts, -1)
-    count = block_size if candidates is None else candidates.shape[-1]
+    if vectors is not None:
+        vectors = _real_form(vectors.cpu()) if values.is_complex() else vectors.cpu().double()
+        vectors = plain(vectors).expand(*batch, n * parts, -1)
+    count = block_size * parts if vectors is None else vectors.shape[-1]
 
     hierarchies = []
     for entry in itertools.product(*map(range, batch)):
@@ -94,15 +78,15 @@ def _coarsen(
             dtype=DTYPE_CODES[values.dtype],
             matrix=csr_matrix(crow, col, values[entry], False, False),
             n=n,
-            block_size=block_size,
+            block_size=block_size * parts,
             candidate_count=count,
-            candidates=None if candidates is None else candidates[entry],
+            candidates=None if vectors is None else vectors[entry],
             factors=scale[entry],
             threads=torch.get_num_threads(),
         )
         while level := hierarchy.last_level():
-            *links, vectors = level
-            hierarchy.coarsen(*aggregation.aggregate(*links, vectors.reshape(-1, count)))
+            starts, links, candidates = level
+            hierarchy.coarsen(*aggregation.aggregate(starts, links, candidates.reshape(-1, count)))
         hierarchies.append(hierarchy)
     return scale, _pack(hierarchies, batch)
 

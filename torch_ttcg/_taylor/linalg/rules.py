@@ -53,7 +53,7 @@ def _right_side(name: str, A: Operand, B: Operand, left: bool = True) -> Taylor:
         raise ValueError(f"{name}: A and B must have one order; got {A.order} and {B.order}")
     if A.dtype != B.dtype:
         raise TypeError(f"{name}: A and B must have one dtype; got {A.dtype} and {B.dtype}")
-    batches = zip(reversed(A.shape[:-2]), reversed(B.shape[:-2]), strict=False)
+    batches = [(A.shape[-axis], B.shape[-axis]) for axis in range(3, min(A.ndim, B.ndim) + 1)]
     broadcasts = all(a == b or 1 in (a, b) for a, b in batches)
     if B.ndim < 2 or B.shape[-2 if left else -1] != A.shape[-1] or not broadcasts:
         raise ValueError(
