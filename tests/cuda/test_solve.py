@@ -187,10 +187,10 @@ def test_sums_that_processes_share(target, method):
             sums *= 2
 
     def solve(A, b):
-        first = iterate.External((), lambda x, _: A @ x, Twins())
+        first = {"format": "external", "product": lambda x, _: A @ x, "communicator": Twins()}
         systems = iterate.Systems([first], b, None, 0, 0.0, 1e-6, 100)
         with torch.no_grad():
-            return iterate.iterate(systems, method, iterate.Prepared(None))[:3]
+            return iterate.iterate(systems, method, None)[:3]
 
     A, b = spd(12, condition=2), torch.randn(1, 2, 12).double()
     (x, report, residual), expected = target.run(solve, A, b), solve(A, b)

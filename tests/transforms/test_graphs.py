@@ -90,7 +90,7 @@ def test_one_graph_serves_every_size(kind):
 @pytest.mark.parametrize("name", ["grad", "jvp", "vmap", "hessian"])
 def test_transforms_inside_compile(kind, name):
     if name == "hessian":
-        needs_torch("2.10", "compile a Hessian in several arguments")
+        needs_torch("2.13", "compile a Hessian in several arguments")
     transform, tensors, solve = (TRANSFORMS | REAL_TRANSFORMS)[name], inputs(), ours(kind, 1)
     found = compiled(lambda *args: transform(solve, args))(*tensors)
     assert_close(found, transform(reference(1), tensors))

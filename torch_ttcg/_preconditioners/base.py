@@ -14,6 +14,7 @@ from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._operators.convert import collectively, listed_coefficients
 from torch_ttcg._operators.dtypes import empty_like_matrix, widened
+from torch_ttcg._ops import cuda
 from torch_ttcg._precision import full_precision
 from torch_ttcg._torch import pytree
 
@@ -73,6 +74,7 @@ class Preconditioner:
     @classmethod
     def _for_solve(cls, matrix: Coefficient, b: Tensor) -> Preconditioner:
         """What a solve gets that asks for the kind by name."""
+        cuda.refuse_capture(b)
         with torch.no_grad():
             return cls._build(_detached(matrix.own_block()), b)
 
