@@ -32,6 +32,7 @@ class History:
     expected_solves: int = 0  # as many as the matrix before an update had
     solves: int = 0
     iterations: float = 0.0
+    recycles: bool = False  # whether solves share their stored directions
     rows: Any = None  # what a sample of A0's rows has shown
     choice: Any = None  # once it is final
 
@@ -41,12 +42,10 @@ class SetUp:
 
     def __init__(self, lasting: bool = False, previous: SetUp | None = None) -> None:
         self.lasting, self.history = lasting, History()
+        self.previous: SetUp | None = previous and (previous.previous or previous)  # until `begin`
         self.preconditioners: dict[str, Preconditioner] = {}
-        self.packed: Any = None  # until the first solve, the previous one's, for its pattern
+        self.packed: Any = None
         self.store: Any = None
-        if previous is not None:
-            self.packed, earlier = previous.packed, previous.history
-            self.history.expected_solves = earlier.solves or earlier.expected_solves
         self._form: tuple[Any, ...] | None = None
         self._sources: Sequence[Tensor] = ()  # held, so that no other tensor gets their addresses
         self._versions: dict[int, int | None] = {}
@@ -54,11 +53,12 @@ class SetUp:
 
     def begin(self, matrix: Coefficient, systems: Systems, shared: bool) -> SetUp:
         """Take this matrix. A set-up is ``shared`` if more solves may follow."""
-        b = systems.b
+        b, previous, self.previous = systems.b, self.previous, None
         copies = not (cuda.serves(b) or matrix.is_sharded) and b.numel() > 0
-        self.packed = (
-            pack(systems, self.packed) if copies and "nnz" in systems.matrices[0] else None
-        )
+        if copies and "nnz" in systems.matrices[0]:
+            self.packed = pack(systems, previous and previous.packed)
+        if previous:
+            self.history.expected_solves = previous.history.solves
         if shared:
             self._form, self.store = _form_of(systems), native.KeptStore() if copies else None
         if self.lasting:
@@ -102,9 +102,12 @@ def find(handle: Tensor | None, matrix: Coefficient, systems: Systems, thorough:
     """The handle's set-up, or a new one in its place if that is not this matrix's."""
     if handle is None:
         return SetUp().begin(matrix, systems, shared=False)
-    set_up = _carried(handle)
+    set_up, previous = (carried := _carried(handle)), carried.previous
+    if previous and previous._versions == _versions(matrix) and previous._fingerprint is not None:
+        set_up, thorough = previous, True  # an update with the same tensors
     if not set_up.serves(matrix, systems, thorough):
         set_up = SetUp(set_up.lasting, set_up).begin(matrix, systems, shared=True)
+    if set_up is not carried:
         _attributes(handle)["set_up"] = set_up
     return set_up
 

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from torch_ttcg import _operands
 from torch_ttcg._autograd.graphs import runner
-from torch_ttcg._checks import check_square
 from torch_ttcg._distributed.operator import together
 from torch_ttcg._engine.solve import Call
-from torch_ttcg._operators.convert import collectively, listed_coefficients
+from torch_ttcg._operators.convert import collectively, constant_term
 from torch_ttcg._options import Options, checked_options
 from torch_ttcg._preconditioners import given
 from torch_ttcg._set_up import new_handle
 from torch_ttcg._status import Info, make_info
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch.dynamo import only_inlined
+from torch_ttcg._torch.transforms import Moment, now
 
 
 class Solver:
@@ -32,6 +32,7 @@ class Solver:
 
     __module__ = "torch_ttcg"
     _handle: Tensor | None = None
+    _updated: Moment | None = None
 
     @only_inlined
     def __init__(
@@ -74,6 +75,7 @@ class Solver:
         solves keep the matrix and the set-up that they had.
         """
         self._take(A, refresh=True)
+        self._updated = None if torch.compiler.is_compiling() else now()
         return self
 
     def __repr__(self) -> str:
@@ -81,8 +83,28 @@ class Solver:
         changed = "".join(f", {name}={value!r}" for name, value, usual in pairs if value != usual)
         return f"Solver(shape={self._shape}{changed})".replace("'none'", "None")
 
-    def _configure(self, A: Any, *keywords: Any) -> None:
-        rtol, atol, maxiter, preconditioner, method, callback, on_maxiter = keywords
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain names only, so that a pickle outlives changes to the private classes."""
+        names = ("rtol", "atol", "maxiter", "method", "on_maxiter")
+        options = {name: getattr(self._options, name) for name in names}
+        options.update(preconditioner=self._preconditioner, callback=self._callback)
+        return {"A": self._A, "shape": self._shape, "options": options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._configure(state["A"], **state["options"])
+        self._shape, self._handle = state["shape"], new_handle(None, (), lasting=True)
+
+    def _configure(
+        self,
+        A: Any,
+        rtol: Any,
+        atol: Any,
+        maxiter: Any,
+        preconditioner: Any,
+        method: Any,
+        callback: Any,
+        on_maxiter: Any,
+    ) -> None:
         try:
             name = given.name_of(preconditioner)
             self._options = checked_options(method, name, rtol, atol, maxiter, on_maxiter)
@@ -98,9 +120,7 @@ class Solver:
     def _take(self, A: Any, refresh: bool) -> None:
         """If this raises, the solver stays as it was."""
         with collectively(A, "Solver"):
-            matrix, preconditioner = listed_coefficients(A, 0)[0], self._preconditioner
-            assert matrix is not None
-            check_square(matrix.shape)
+            matrix, preconditioner = constant_term(A), self._preconditioner
             if refresh:
                 preconditioner = given.updated(preconditioner, A, matrix)
         sources = [*matrix.tensors, *getattr(preconditioner, "_built", ())]
@@ -111,6 +131,8 @@ class Solver:
     @only_inlined
     def _solve(self, rhs: Any, guess: Any, given_order: tuple[Any, ...], check: bool) -> Any:
         with together(self._A, rhs) as origin:
+            if not torch.compiler.is_compiling() and self._updated and torch.is_grad_enabled():
+                _refuse_replay(self._updated, now().running_node)
             A, b, x0, shape, order, vector, dtype = _operands.prepare(
                 self._A, rhs, guess, given_order
             )
@@ -130,6 +152,16 @@ class Solver:
         else:
             result = x.view(*x.shape[1:-1]) if vector else x.squeeze(0)
         return result if check else (result, make_info(report, residual, choice, vector, series))
+
+
+def _refuse_replay(updated: Moment, node: int | None) -> None:
+    """A checkpoint repeats a solve in the backward pass, and would get a later matrix."""
+    if node is not None and node != updated.running_node and node < updated.next_node:
+        raise RuntimeError(
+            "a backward pass is repeating a solve, as torch.utils.checkpoint does, but the Solver "
+            "has been updated since. Call solver.update(A) inside the checkpointed function, "
+            "before the solve."
+        )
 
 
 class UsedOnce(Solver):

@@ -105,6 +105,19 @@ def test_an_update_that_returns_no_preconditioner_changes_nothing():
     assert relative_error(solver.solve(A[0]), torch.eye(3)[0]) < 1e-9
 
 
+def test_what_logdet_gets_from_a_users_object_is_checked():
+    A = spd(6)
+    M = Exact(A)
+    M.logdet = lambda: float(torch.logdet(A))
+    torch.testing.assert_close(ttcg.logdet(A, 2, preconditioner=M), torch.logdet(A))
+    M.logdet = lambda: 2 * M.factor.diagonal().log()
+    with pytest.raises(ValueError, match=r"logdet must return a tensor of shape \(\); got \(6,\)"):
+        ttcg.logdet(A, 6, preconditioner=M)
+    M.sample = lambda count, generator: A[:, :1]
+    with pytest.raises(ValueError, match=r"sample must return a tensor of shape \(6, 2\)"):
+        ttcg.logdet(A, 2, preconditioner=M)
+
+
 def documented(heading, pytestconfig):
     text = (pytestconfig.rootpath / "docs" / "development.md").read_text()
     return textwrap.dedent(text.split(heading)[1].split("```py\n")[1].split("```")[0])

@@ -123,6 +123,28 @@ def test_a_checkpoint_finds_a_solvers_set_up_again(set_ups):
     assert set_ups == ONCE
 
 
+def test_a_module_may_update_in_every_call(set_ups):
+    A, b = grid(20, 20)
+
+    class Layer(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.values = torch.nn.Parameter(A.values.clone())
+            self.solver = ttcg.Solver(A, preconditioner="amg")
+
+        def forward(self, b):
+            return self.solver.update(A.with_values(self.values)).solve(b)
+
+    layer = Layer()
+    x = [layer(b) for _ in range(3)][-1]
+    assert set_ups == ONCE
+    layer.values.data.mul_(4)
+    assert relative_error(layer(b), x / 4) < 1e-8
+    assert (
+        relative_error(torch.func.functional_call(layer, {"values": A.values / 2}, b), 2 * x) < 1e-8
+    )
+
+
 def test_a_built_preconditioner_is_loaded_once(set_ups):
     A, b = grid(20, 20)
     M = ttcg.precondition.amg(A)
@@ -172,6 +194,12 @@ def test_auto_does_not_fill_the_store_behind_a_cheap_matvec():
     solver = ttcg.Solver(ttcg.MatrixFree(lambda v: scales * v, (1500, 1500)))
     counts = [int(solver.solve_ex(torch.randn_like(scales))[1].iterations) for _ in range(150)]
     assert min(counts) >= 10
+
+
+def test_directions_are_not_kept_where_a_product_is_cheaper_than_a_pass_over_them():
+    A, b = grid(30, 30)
+    solver = ttcg.Solver(A, method="recycle", preconditioner="jacobi")
+    assert len({int(solver.solve_ex(b)[1].iterations) for _ in range(3)}) == 1
 
 
 def test_a_backward_pass_frees_the_set_up():

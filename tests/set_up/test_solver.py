@@ -10,6 +10,7 @@ import hypothesis.strategies as st
 import pytest
 import torch
 from torch import func
+from torch.utils.checkpoint import checkpoint
 
 import torch_ttcg as ttcg
 from tests.precondition.problems import grid, kernel, residual
@@ -111,6 +112,36 @@ def test_an_update_leaves_earlier_backward_passes_alone(kind):
     expected = torch.autograd.grad(direct.square().sum(), matrices)
     for A, ours, theirs in zip(matrices, found, expected, strict=True):
         assert relative_error(ours * (A != 0), theirs * (A != 0)) < 1e-8
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpoint_never_repeats_a_solve_with_a_later_matrix(reentrant):
+    A, b = spd(4), vector(4).requires_grad_()
+    solver = ttcg.Solver(A)
+
+    def march(step):
+        x = b
+        for scale in (2, 5):
+            x = checkpoint(step(scale), x, use_reentrant=reentrant)
+        return x.sum()
+
+    def update_inside(scale):
+        return lambda x: solver.update(scale * A).solve(x).sin()
+
+    def update_outside(scale):
+        return solver.update(scale * A).solve
+
+    def direct(scale):
+        return lambda x: torch.linalg.solve(scale * A, x).sin()
+
+    (march(update_inside) - march(direct)).backward()
+    assert b.grad.abs().max() < 1e-10
+    with pytest.raises(RuntimeError, match="inside the checkpointed function"):
+        march(update_outside).backward()
+    b.grad = None
+    solver.update(A)
+    march(lambda scale: solver.solve).backward()
+    assert relative_error(b.grad, (A @ A).inverse().sum(0)) < 1e-9
 
 
 def through_numpy(tensor, new):
@@ -248,6 +279,7 @@ def test_copies_start_afresh():
     solver = ttcg.Solver(A, rtol=1e-12, preconditioner=None)
     x = solver.solve(b)
     assert repr(solver) == "Solver(shape=(132, 132), preconditioner=None, rtol=1e-12)"
+    assert b"torch_ttcg._" not in pickle.dumps(solver)
     for other in (copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))):
         assert torch.equal(other.solve(b), x)
 
@@ -286,7 +318,11 @@ def test_bad_arguments_are_named_at_once():
     with pytest.raises(TypeError, match="x0"):
         ttcg.Solver(A, x0=A[0])
     solver = ttcg.Solver(A)
-    for bad, kind, words in ((A[1:], ValueError, "square"), (A.numpy(), TypeError, "A must be")):
+    for bad, kind, words in (
+        (A[1:], ValueError, "square"),
+        (A.numpy(), TypeError, "A must be"),
+        (A.long(), TypeError, "dtype"),
+    ):
         for call in (ttcg.Solver, solver.update):
             with pytest.raises(kind, match=words):
                 call(bad)

@@ -36,6 +36,7 @@ class Costs:
     # Stored directions, in dense products.
     direction, direction_per_unknown, direction_at_most = 1.5, 1 / 128, 4.5  # as caches overflow
     projection = 10
+    usual_iterations = 20  # of a solve, until one has been seen
     side_by_side, side_by_side_columns = 0.3, 4  # plain CG's product, for each of so many columns
 
     # Below these sizes a step does not repay its own cost.

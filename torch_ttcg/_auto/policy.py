@@ -40,9 +40,15 @@ def attempts(
         name = "jacobi" if A0.values is not None or A0.diagonal() is not None else "none"
     baseline = Choice(default_method(systems) if method == "auto" else method, name)
     learns = options.stage == "solve" and set_up.store is not None
-    if learns:  # a larger store makes every iteration dearer
-        even = costs.recycle(systems, plans.solves(systems, history))
-        systems.extends_store = method != "auto" or history.iterations >= even * history.solves
+    if learns:
+        # Each stored direction makes every iteration dearer, unless a product costs far more. To
+        # name the method for a matvec is to say that it does.
+        usual = history.iterations / history.solves if history.solves else Costs.usual_iterations
+        pays = usual >= costs.recycle(systems, plans.solves(systems, history))
+        pays |= method != "auto" and not A0.is_stored
+        history.recycles |= pays or costs.is_filled(systems)
+        systems.extends_store = pays or not history.solves
+    systems.store = set_up.store if history.recycles else None
 
     plan, is_open = None, "auto" in (method, options.preconditioner) and name in ("jacobi", "none")
     if b.numel() >= Costs.least_to_plan and is_open and A0.is_stored and not cuda.serves(b):

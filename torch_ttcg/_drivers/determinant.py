@@ -9,6 +9,7 @@ The second holds for a fixed z and w whatever A is, so differentiating x again g
 higher derivatives, and a Taylor solve gives the series.
 """
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -25,6 +26,7 @@ from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
 from torch_ttcg._operators.base import Coefficient, convolve
 from torch_ttcg._operators.convert import coefficients, order_of
 from torch_ttcg._operators.dtypes import empty_like_matrix
+from torch_ttcg._operators.matrix_free import check_result
 from torch_ttcg._ops.library import DTYPE_CODES
 from torch_ttcg._options import Options, checked_options, default_maxiter
 from torch_ttcg._precision import full_precision
@@ -222,7 +224,10 @@ class _Job:
                 raise ValueError("maxiter must be at least 1; got 0")
             taken = min(steps, max(1, int(report[1].max())))
             weights = weights * log_quadrature(*trace[0][..., :taken, :].unbind(-1))
-        samples = weights if known is None else weights + known.logdet().unsqueeze(-1)
+        samples = weights
+        if known is not None:
+            offset = torch.as_tensor(known.logdet(), dtype=weights.dtype, device=weights.device)
+            samples = weights + _fitting("logdet", offset, matrix.shape[:-2]).unsqueeze(-1)
         return samples.to(z.dtype.to_real()), z, w, x[0], report, residual, choice.clone()
 
     def solve(
@@ -256,8 +261,9 @@ class _Job:
     def _draw(self, known: Any, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """z and P^-1 z. Where P is diagonal the noise is signs, which vary least."""
         if not (known is None or isinstance(known, Jacobi)):
-            z = known.sample(self.probes, self.generator).to(self.like).expand(shape)
-            return z, known(z)
+            z = _fitting("sample", known.sample(self.probes, self.generator), shape, axes=2)
+            z = z.to(self.like)
+            return z, check_result("preconditioner", known(z), shape, z)
         device = self.like.device if self.generator is None else self.generator.device
         signs = 2 * torch.randint(2, shape, generator=self.generator, device=device) - 1
         z = signs.to(self.like)
@@ -265,6 +271,20 @@ class _Job:
             return z, z.clone()
         deviation = known._diagonal.abs().sqrt().unsqueeze(-1).to(z)
         return z * deviation, z / deviation
+
+
+def _fitting(member: str, result: Any, shape: tuple[int, ...], axes: int = 0) -> Tensor:
+    """A preconditioner's result, broadcast to this shape on all but the last ``axes``."""
+    if (
+        isinstance(result, Tensor)
+        and result.shape[result.ndim - axes :] == shape[len(shape) - axes :]
+    ):
+        with contextlib.suppress(RuntimeError):
+            return result.expand(shape)
+    found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+    raise ValueError(
+        f"the preconditioner's {member} must return a tensor of shape {tuple(shape)}; got {found}"
+    )
 
 
 def _inner(w: Tensor, x: Tensor) -> Tensor:

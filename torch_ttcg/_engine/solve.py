@@ -91,7 +91,7 @@ def solve(
     for thorough in (False, True):
         if set_up is (set_up := _set_up.find(handle, matrix, systems, thorough)):
             break
-        systems.packed, systems.store = set_up.packed, set_up.store
+        systems.packed = set_up.packed
         prepare = functools.partial(_prepare, set_up, given, matrix, systems.b)
         for attempt in policy.attempts(systems, options, matrix, set_up, prepare):
             method, name = attempt.choice

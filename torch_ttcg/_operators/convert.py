@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ttcg._checks import check_square
 from torch_ttcg._operators.base import Coefficient, Operator
 from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._operators.torch_sparse import sparse_coefficient
@@ -70,3 +71,14 @@ def listed_coefficients(A: Any, order: int) -> list[Coefficient | None]:
         None if entry is None else own_coefficients(entry, 0, f"A[{power}]")[0]
         for power, entry in enumerate(A[: order + 1])
     ]
+
+
+def constant_term(A: Any) -> Coefficient:
+    """Of anything that a solve takes as A."""
+    matrix = listed_coefficients(A, 0)[0]
+    assert matrix is not None
+    check_square(matrix.shape)
+    values = matrix.values
+    if values is not None and not (values.is_floating_point() or values.is_complex()):
+        raise TypeError(f"A must have a floating-point or complex dtype; got {values.dtype}")
+    return matrix

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_ttcg._checks import check_count, check_square
+from torch_ttcg._checks import check_count
 from torch_ttcg._operators.base import Coefficient
-from torch_ttcg._operators.convert import collectively, listed_coefficients
+from torch_ttcg._operators.convert import collectively, constant_term
 from torch_ttcg._operators.dtypes import empty_like_matrix, widened
 from torch_ttcg._ops import cuda
 from torch_ttcg._precision import full_precision
@@ -110,13 +110,7 @@ class Preconditioner:
 def build(kind: type[_Self], A: Any, like: Tensor | None = None, **options: Any) -> _Self:
     """From the user's A, or the constant term of a series."""
     with collectively(A, "building a preconditioner"), torch.no_grad():
-        matrix = listed_coefficients(A, 0)[0]
-        assert matrix is not None
-        check_square(matrix.shape)
-        values = matrix.values
-        if values is not None and not (values.is_floating_point() or values.is_complex()):
-            raise TypeError(f"A must have a floating-point or complex dtype; got {values.dtype}")
-        matrix = widened(_detached(matrix.own_block()), torch.float32)
+        matrix = widened(_detached(constant_term(A).own_block()), torch.float32)
         vectors = empty_like_matrix(matrix, like)
         with full_precision(vectors.device):
             built = kind._build(matrix, vectors, **options)

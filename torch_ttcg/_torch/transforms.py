@@ -1,6 +1,7 @@
 """The state and the wrappers of ``torch.func``, of forward mode and of torch's older vmap."""
 
 import functools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ beneath_transforms = _find("torch._functorch.pyfunctorch.temporarily_clear_inter
 is_forward_mode_enabled = _find("torch._C._is_fwd_grad_enabled")
 set_forward_mode = _find("torch.autograd.forward_ad._set_fwd_grad_enabled")
 backward_pass_number = _find("torch._C._current_graph_task_id")
+_running_node = _find("torch._C._current_autograd_node")
+_next_node_number = _find("torch._C._autograd._get_sequence_nr")
 
 # The older vmap is that of `is_grads_batched` and `vectorize=True`.
 is_legacy_batched = _find("torch._C._functorch.is_legacy_batchedtensor")
@@ -35,6 +38,18 @@ _TransformType = _find("torch._C._functorch.TransformType")
 def transformed() -> bool:
     """Whether a ``torch.func`` transform or a ``forward_ad`` level is active."""
     return transforms_active() or forward_ad._current_level >= 0
+
+
+class Moment(NamedTuple):
+    """A place in autograd's order of nodes."""
+
+    next_node: int  # the number that the next one will get
+    running_node: int | None  # in a backward pass, the number of the one that is running
+
+
+def now() -> Moment:
+    node = _running_node()
+    return Moment(_next_node_number(), None if node is None else node._sequence_nr())
 
 
 def reverse_mode_level() -> int | None:
