@@ -39,11 +39,20 @@
 #define TTCG_DRIVER
 #endif
 
-// Precedes an inner loop that nvcc would unroll so far that its kernel takes twice the registers.
+// For a long body of `each`. If g++ does not inline it, the sums go through memory.
+#ifdef __CUDACC__
+#define TTCG_INLINE_LAMBDA
+#else
+#define TTCG_INLINE_LAMBDA __attribute__((always_inline))
+#endif
+
+// These precede inner loops that nvcc would unroll so far that a kernel takes twice the registers.
 #ifdef __CUDA_ARCH__
 #define TTCG_UNROLL_TWICE _Pragma("unroll 2")
+#define TTCG_NO_UNROLL _Pragma("unroll 1")
 #else
 #define TTCG_UNROLL_TWICE
+#define TTCG_NO_UNROLL
 #endif
 
 namespace ttcg {

@@ -12,6 +12,8 @@ namespace methods::recycle {
 
 struct State : sequential::State {
   int stored, capacity;
+  Index place;     // of its first direction among all the stored ones
+  Index offset;    // the same in reals, less the offset of its slot, which a span adds
   bool symmetric;  // whether the stored images take A_0 for symmetric
   int stalls;      // projections in a row that have not halved the residual
 
@@ -56,6 +58,8 @@ struct Workspace : sequential::Workspace<Real> {
 
   TTCG_HD void initialise(State& s) const {
     s.capacity = capacity;
+    s.place = (kept() ? s.matrix : s.slot) * capacity;
+    s.offset = (s.place - s.slot) * this->rows;
     s.symmetric = true;
     if (kept()) s.stored = int(lesser<Index>(this->problem.kept_sizes[s.matrix], capacity));
   }
@@ -68,20 +72,15 @@ struct Workspace : sequential::Workspace<Real> {
   TTCG_HD Index dimension() const { return this->problem.global_n * this->problem.parts(); }
   TTCG_HD Real* multipliers(const State& s) const { return all_multipliers + s.slot * capacity; }
   TTCG_HD double* inverse_curvatures(const State& s) const {
-    return all_inverse_curvatures + place(s);
+    return all_inverse_curvatures + s.place;
   }
 
-  // A system's stored vectors are `rows` apart. A span adds the offset of the system's slot.
-  TTCG_HD Real* directions(const State& s) const {
-    return all_directions + (place(s) - s.slot) * this->rows;
-  }
-  TTCG_HD Real* images(const State& s) const {
-    return all_images + (place(s) - s.slot) * this->rows;
-  }
+  // A system's stored vectors are `rows` apart.
+  TTCG_HD Real* directions(const State& s) const { return all_directions + s.offset; }
+  TTCG_HD Real* images(const State& s) const { return all_images + s.offset; }
 
  private:
   TTCG_HD bool kept() const { return this->problem.kept_sizes; }
-  TTCG_HD Index place(const State& s) const { return (kept() ? s.matrix : s.slot) * capacity; }
 };
 
 template <int Sums = 0>
@@ -132,7 +131,8 @@ struct Overlap : StorePhase<> {
     const State& s = span.system();
     const Real* basis = OfResidual ? w.directions(s) : w.images(s);
     const Real* vector = OfResidual ? w.r : w.p;
-    span.each_sum(s.stored, [&](auto at, int j) { return at[basis + j * w.rows] * at[vector]; });
+    const Index rows = w.rows;
+    span.each_sum(s.stored, [=](auto at, int j) { return at[basis + j * rows] * at[vector]; });
   }
 
   template <class Real>
@@ -145,6 +145,21 @@ struct Overlap : StorePhase<> {
   }
 };
 
+// The sum of multipliers[j] times stored vector j. Two partial sums hide the latency of each.
+template <class At, class Real>
+TTCG_INLINE auto combine(At at, const Real* multipliers, const Real* vectors, Index count,
+                         Index rows) {
+  auto even = at.zero(), odd = at.zero();
+  Index j = 0;
+  TTCG_NO_UNROLL
+  for (; j + 2 <= count; j += 2, vectors += 2 * rows) {
+    even = even + multipliers[j] * at[vectors];
+    odd = odd + multipliers[j + 1] * at[vectors + rows];
+  }
+  if (j < count) even = even + multipliers[j] * at[vectors];
+  return even + odd;
+}
+
 // Solves within the stored directions.
 struct Project : StorePhase<2> {
   TTCG_HD bool wants(const State& s) const { return s.projecting; }
@@ -156,13 +171,9 @@ struct Project : StorePhase<2> {
                *images = w.images(s);
     const Index stored = s.stored, rows = w.rows;
     const auto inverse_unit = span.scalar(&System::inverse_unit);
-    span.each([&](auto at, auto* sums) {
-      auto update = at.zero(), image = at.zero();
-      TTCG_UNROLL_TWICE
-      for (Index j = 0; j < stored; ++j) {
-        update = update + multipliers[j] * at[directions + j * rows];
-        image = image + multipliers[j] * at[images + j * rows];
-      }
+    span.each([&](auto at, auto* sums) TTCG_INLINE_LAMBDA {
+      const auto update = combine(at, multipliers, directions, stored, rows);
+      const auto image = combine(at, multipliers, images, stored, rows);
       const auto r = at[w.r] - image, relative = inverse_unit * r;
       at.store(w.d, at[w.d] + update);
       at.store(w.r, r);
@@ -206,12 +217,8 @@ struct Conjugate : StorePhase<2> {
     const Real *multipliers = w.multipliers(s), *directions = w.directions(s);
     const Index stored = s.stored, rows = w.rows;
     const auto unit = span.scalar(&System::unit);
-    span.each([&](auto at, auto* sums) {
-      auto removed = at.zero();
-      TTCG_UNROLL_TWICE
-      for (Index j = 0; j < stored; ++j) {
-        removed = removed + multipliers[j] * at[directions + j * rows];
-      }
+    span.each([&](auto at, auto* sums) TTCG_INLINE_LAMBDA {
+      const auto removed = combine(at, multipliers, directions, stored, rows);
       const auto p = at[w.p] - removed;
       at.store(w.p, p);
       sums[0] += at[w.r] * p;
