@@ -19,6 +19,8 @@ from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch.dynamo import only_inlined
 from torch_ttcg._torch.transforms import Moment, now
 
+_KEYWORDS = ("rtol", "atol", "maxiter", "preconditioner", "method", "callback", "on_maxiter")
+
 
 class Solver:
     """Solves with one A many times, and sets up once: see docs/solver.md.
@@ -85,26 +87,16 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain names only, so that a pickle outlives changes to the private classes."""
-        names = ("rtol", "atol", "maxiter", "method", "on_maxiter")
-        options = {name: getattr(self._options, name) for name in names}
-        options.update(preconditioner=self._preconditioner, callback=self._callback)
-        return {"A": self._A, "shape": self._shape, "options": options}
+        options = self._options._replace(preconditioner=self._preconditioner)._asdict()
+        options["callback"] = self._callback
+        return {"A": self._A, "shape": self._shape, **{k: options[k] for k in _KEYWORDS}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._configure(state["A"], **state["options"])
+        self._configure(state["A"], *(state[name] for name in _KEYWORDS))
         self._shape, self._handle = state["shape"], new_handle(None, (), lasting=True)
 
-    def _configure(
-        self,
-        A: Any,
-        rtol: Any,
-        atol: Any,
-        maxiter: Any,
-        preconditioner: Any,
-        method: Any,
-        callback: Any,
-        on_maxiter: Any,
-    ) -> None:
+    def _configure(self, A: Any, *keywords: Any) -> None:
+        rtol, atol, maxiter, preconditioner, method, callback, on_maxiter = keywords
         try:
             name = given.name_of(preconditioner)
             self._options = checked_options(method, name, rtol, atol, maxiter, on_maxiter)

@@ -59,7 +59,7 @@ def attempts(
         # With a fixed budget, to reach it is no failure.
         failure = Status.MAXITER + (options.on_maxiter != "raise")
         last = yield from _follow(systems, plan, baseline, failure, prepare)
-        if learns and last.choice != plan.provisional and _worst(last.outcome) < failure:
+        if learns and last.choice != plan.provisional and last.outcome.worst < failure:
             history.choice = last.choice
     if learns:
         history.solves += systems.solves
@@ -102,26 +102,21 @@ def _follow(
             attempt.outcome.report[_COUNTS] += start.report[_COUNTS]
         return attempt
 
-    if plan.start and _worst(plan.start.outcome) < Status.MAXITER:
+    if plan.start and plan.start.outcome.worst < Status.MAXITER:
         return plan.start
     start = plan.start.outcome if plan.start else None
-    if start and _worst(start) > Status.MAXITER:
+    if start and start.worst > Status.MAXITER:
         start = None
     left = systems.maxiter - (int(start.report[_ITERATIONS].max()) if start else 0)
     first = left if systems.observer or 2 * plan.patience > left else math.ceil(plan.patience)
     last = yield from run(plan.first, start, first)
-    if plan.second and first < left and _worst(last.outcome) == Status.MAXITER:
+    if plan.second and first < left and last.outcome.worst == Status.MAXITER:
         last = yield from run(plan.second, last.outcome, left - first)
-    if _worst(last.outcome) < failure or (first == systems.maxiter and last.choice == baseline):
+    if last.outcome.worst < failure or (first == systems.maxiter and last.choice == baseline):
         return last
     again = yield from run(baseline, None, systems.maxiter)
     again.outcome = _better_of(again.outcome, last.outcome)
     return again
-
-
-def _worst(outcome: Outcome) -> int:
-    assert outcome.worst is not None
-    return outcome.worst
 
 
 def _better_of(last: Outcome, earlier: Outcome) -> Outcome:

@@ -28,7 +28,7 @@ def on_noise(systems: Systems, length: int) -> Systems:
 
 def shows_condition_above(trial: Outcome, limit: float) -> bool:
     """Of the preconditioned A0. False for a matrix that is wrong, which nothing stronger mends."""
-    assert trial.trace is not None and trial.worst is not None
+    assert trial.trace is not None
     runs = trial.trace.reshape(-1, *trial.trace.shape[-2:]).tolist()
     return trial.worst <= Status.MAXITER and any(_spread_exceeds(run, limit) for run in runs)
 

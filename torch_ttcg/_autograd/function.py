@@ -53,10 +53,8 @@ def solve_series(
 
 
 def _tensors(A: Series, call: Call) -> list[Tensor]:
-    tensors = [] if call.preconditioner is None else list(call.preconditioner._built)
-    for matrix in A:
-        tensors += () if matrix is None else matrix.tensors
-    return tensors
+    built = () if call.preconditioner is None else call.preconditioner._built
+    return [*built, *[tensor for matrix in A if matrix is not None for tensor in matrix.tensors]]
 
 
 def _runner(call: Call, tensors: Sequence[Tensor | None]) -> Callable[..., Outputs]:

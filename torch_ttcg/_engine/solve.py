@@ -72,16 +72,16 @@ def solve(
         matrices[0].get("communicator"),
     )
     n = communicator.global_n if communicator else b.shape[-2]
-    single = b.dtype in (torch.float32, torch.complex64)
+    default_rtol = 1e-5 if b.dtype in (torch.float32, torch.complex64) else 1e-10
     systems = Systems(
         matrices,
         plain(folding.fold(b).mT),
         None if x0 is None else plain(folding.fold(x0).mT),
         options.order,
-        (1e-5 if single else 1e-10) if options.rtol is None else options.rtol,
+        default_rtol if options.rtol is None else options.rtol,
         options.atol,
         default_maxiter(n) if options.maxiter is None else options.maxiter,
-        observer and _unfolding(observer, folding),
+        observer and functools.partial(_observe, observer, folding),
         trace_length,
     )
 
@@ -154,11 +154,8 @@ def _per_system(values: Tensor, folding: Folding) -> Tensor:
     return folding.unfold(values.unsqueeze(-2)).squeeze(-2).contiguous()
 
 
-def _unfolding(observer: Observer, folding: Folding) -> Observer:
-    def observe(order: int, x: Tensor, lost: Tensor) -> int:
-        return observer(order, folding.unfold(x.mT).clone(), _per_system(lost, folding).clone())
-
-    return observe
+def _observe(observer: Observer, folding: Folding, order: int, x: Tensor, lost: Tensor) -> int:
+    return observer(order, folding.unfold(x.mT).clone(), _per_system(lost, folding).clone())
 
 
 def _in_any_row(flags: Tensor, communicator: Communicator | None) -> Tensor:

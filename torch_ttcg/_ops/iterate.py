@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
     x: Tensor
     report: Tensor  # status, iterations, products and the status's order: (4, *batch, columns)
     residual: Tensor  # (order + 1, *batch, columns)
-    worst: int | None  # the highest status, unless knowing it would mean waiting for a device
+    worst: Any  # the highest status, or None if knowing it would mean waiting for a device
     trace: Tensor | None  # alpha and beta of order 0: (*batch, columns, trace_length, 2)
 
 

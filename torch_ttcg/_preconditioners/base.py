@@ -95,10 +95,8 @@ class Preconditioner:
         raise ValueError("vmap cannot map over a built preconditioner: ask for it by name")
 
     def _check_residual(self, residual: Tensor) -> None:
-        if not isinstance(residual, Tensor) or not (
-            residual.is_floating_point() or residual.is_complex()
-        ):
-            found = residual.dtype if isinstance(residual, Tensor) else type(residual).__name__
+        found: Any = residual.dtype if isinstance(residual, Tensor) else type(residual).__name__
+        if isinstance(found, str) or not (found.is_floating_point or found.is_complex):
             raise TypeError(f"residual must be a floating-point or complex tensor; got {found}")
         if residual.shape[-2:-1] != self.shape[-1:]:
             raise ValueError(
