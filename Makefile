@@ -60,10 +60,10 @@ build/.built: $(VENV)/.dev setup.py $(NATIVE)
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@
 
+# pip's build of torch 2.9 is several GB, and conda-forge has one for the CPU.
 $(BIN)/python:
 ifneq ($(and $(filter torch==2.9.%,$(TORCH)),$(shell command -v micromamba)),)
-	# pip's build of this release is several GB, and conda-forge has one for the CPU.
-	micromamba create -q -y -p $(abspath $(VENV)) -c conda-forge pip $(TORCH:torch==%=pytorch-cpu=%) \
+	micromamba create -q -y -p $(abspath $(VENV)) -c conda-forge pip $(subst torch=,pytorch-cpu,$(TORCH)) \
 	  python=$$($(PYTHON) -c "import sysconfig; print(sysconfig.get_python_version())")
 else
 	$(PYTHON) -m venv $(VENV)
