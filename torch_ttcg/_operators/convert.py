@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_ttcg._checks import check_square
@@ -11,6 +10,7 @@ from torch_ttcg._operators.base import Coefficient, Operator
 from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._operators.torch_sparse import sparse_coefficient
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.transforms import is_dense
 
 
 def order_of(value: Any) -> int | None:
@@ -41,7 +41,7 @@ def coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
 def own_coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
     """The same, or this process's rows of them."""
     if isinstance(A, Tensor):
-        return [DenseCoefficient(A) if A.layout == torch.strided else sparse_coefficient(A)]
+        return [DenseCoefficient(A) if is_dense(A) else sparse_coefficient(A)]
     if isinstance(A, Taylor):
         return [DenseCoefficient(matrix) for matrix in A.coeffs[: order + 1].unbind()]
     if isinstance(A, Operator):

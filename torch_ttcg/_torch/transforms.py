@@ -58,6 +58,13 @@ def reverse_mode_level() -> int | None:
     return transform.level() if transform and transform.key() == _TransformType.Grad else None
 
 
+def is_dense(tensor: Tensor) -> bool:
+    """In torch 2.9 a transform's wrapper claims to be strided, whatever it holds."""
+    if transforms_active() and not torch.compiler.is_compiling():
+        tensor = torch.func.debug_unwrap(tensor)
+    return tensor.layout == torch.strided
+
+
 def without_grad_wrappers(tensor: Tensor) -> Tensor:
     """Those of ``grad`` and ``jvp``, which are void beneath their own levels."""
     while not torch.compiler.is_compiling() and _is_grad_wrapper(tensor):
