@@ -95,6 +95,7 @@ class Solver:
         self._configure(state["A"], *(state[name] for name in _KEYWORDS))
         self._shape, self._handle = state["shape"], new_handle(None, (), lasting=True)
 
+    @only_inlined
     def _configure(self, A: Any, *keywords: Any) -> None:
         rtol, atol, maxiter, preconditioner, method, callback, on_maxiter = keywords
         try:
@@ -159,6 +160,4 @@ def _refuse_replay(updated: Moment, node: int | None) -> None:
 class UsedOnce(Solver):
     """It has no handle, so only the derivatives of its solve share the set-up."""
 
-    @only_inlined
-    def __init__(self, A: Any, *keywords: Any) -> None:
-        self._configure(A, *keywords)
+    __init__ = Solver._configure

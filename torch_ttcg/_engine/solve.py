@@ -124,8 +124,10 @@ def solve(
 
 def matrix_batch(A: Series, b: Tensor, given: Preconditioner | None) -> Shape:
     """The batch shape of the matrices and the preconditioner together."""
-    batches = [matrix.batch for matrix in A if matrix is not None]
-    batch = broadcast([*batches, given.shape[:-2]] if given and given._built else batches)
+    batch = tuple(given.shape[:-2]) if given and given._built else ()
+    for matrix in A:
+        if matrix is not None and (own := matrix.batch):
+            batch = broadcast((batch, own))
     if batch and broadcast((batch, b.shape[1:-2])) != b.shape[1:-2]:
         raise ValueError(
             f"A and the preconditioner have batch shape {batch}, which does not broadcast to the "
