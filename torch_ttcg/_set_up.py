@@ -45,6 +45,8 @@ class SetUp:
         self.previous: SetUp | None = previous and (previous.previous or previous)  # until `begin`
         self.preconditioners: dict[str, Preconditioner] = {}
         self.packed: Any = None
+        # What each kind of preconditioner keeps, by its name, while the pattern stays the same.
+        self.for_pattern: dict[str, Any] = {}
         self.store: Any = None
         self._form: tuple[Any, ...] | None = None
         self._sources: Sequence[Tensor] = ()  # held, so that no other tensor gets their addresses
@@ -57,6 +59,8 @@ class SetUp:
         copies = not (cuda.serves(b) or matrix.is_sharded) and b.numel() > 0
         if copies and "nnz" in systems.matrices[0]:
             self.packed = pack(systems, previous and previous.packed)
+            if previous and previous.packed and self.packed.shares_pattern(previous.packed):
+                self.for_pattern = dict(previous.for_pattern)
         if previous:
             self.history.expected_solves = previous.history.solves
         if shared:

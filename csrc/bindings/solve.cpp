@@ -90,7 +90,8 @@ void sparse(const py::kwargs& keywords) {
 
 const Binding binding([](py::module_& module) {
   py::class_<Preconditioner>(module, "Preconditioner", py::dynamic_attr());
-  py::class_<PackedMatrix>(module, "PackedMatrix");
+  py::class_<PackedMatrix>(module, "PackedMatrix")
+      .def("shares_pattern", &PackedMatrix::shares_pattern);
   py::class_<KeptStore>(module, "KeptStore").def(py::init<>());
   module.def("methods", list_methods);
   module.def("pack", pack);

@@ -15,6 +15,8 @@ namespace ttcg {
 struct PackedMatrix {
   virtual ~PackedMatrix() = default;
   virtual bool fits(const Problem& problem, const Matrix& matrix) const = 0;
+  // Whether this was packed with `previous`, and found to have its pattern.
+  virtual bool shares_pattern(const PackedMatrix& previous) const = 0;
 };
 
 // Shares the pattern of `previous`, which may be null, if it is the same.

@@ -144,7 +144,7 @@ def _prepare(
         return None
     found = set_up.preconditioners.get(name)
     if found is None:
-        found = KINDS[name]._for_solve(matrix, b) if given is None else given
+        found = KINDS[name]._for_solve(matrix, b, set_up.for_pattern) if given is None else given
         if found._built:
             set_up.preconditioners[name] = found
     return found._prepare(b)

@@ -72,8 +72,12 @@ class Preconditioner:
         return True
 
     @classmethod
-    def _for_solve(cls, matrix: Coefficient, b: Tensor) -> Preconditioner:
-        """What a solve gets that asks for the kind by name."""
+    def _for_solve(cls, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> Preconditioner:
+        """What a solve gets that asks for the kind by name.
+
+        What it leaves in ``kept``, under its name, it finds there for the next matrix that a
+        ``Solver`` gets on the same pattern.
+        """
         cuda.refuse_capture(b)
         with torch.no_grad():
             return cls._build(_detached(matrix.own_block()), b)

@@ -60,7 +60,7 @@ class Jacobi(Preconditioner):
         return matrix.values is not None or matrix.diagonal() is not None
 
     @classmethod
-    def _for_solve(cls, matrix: Coefficient, b: Tensor) -> Preconditioner:
+    def _for_solve(cls, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> Preconditioner:
         return _OwnDiagonal() if matrix.is_stored else cls._build(matrix, b)
 
     def _prepare(self, b: Tensor) -> Tensor:

@@ -35,6 +35,10 @@ class PackedSparse final : public PackedMatrix {
            matrix.nnz == nnz_ && count_of(problem, matrix) <= count_;
   }
 
+  bool shares_pattern(const PackedMatrix& previous) const override {
+    return analysis_ == static_cast<const PackedSparse&>(previous).analysis_;
+  }
+
   const CompactPattern& pattern() const { return analysis_->pattern; }
   bool has_bands() const { return !analysis_->bands.empty() && !is_complex(dtype_); }
 
