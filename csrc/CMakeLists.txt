@@ -34,7 +34,8 @@ endif()
 
 file(GLOB bindings CONFIGURE_DEPENDS bindings/*.cpp)
 list(FILTER bindings EXCLUDE REGEX "/cuda\\.cpp$")
-pybind11_add_module(_native NO_EXTRAS ${bindings})
+file(GLOB symbolic CONFIGURE_DEPENDS cpu/symbolic/*.cpp)
+pybind11_add_module(_native NO_EXTRAS ${bindings} ${symbolic})
 target_link_libraries(_native PRIVATE host_options)
 
 # The CPU kernels are compiled once per instruction set, and chosen at run time. The order matters:
@@ -46,6 +47,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx512_flags -mavx512f -mavx512vl -mavx512dq -mavx512bw -mfma)
 endif()
 file(GLOB_RECURSE kernels CONFIGURE_DEPENDS cpu/*.cpp)
+list(REMOVE_ITEM kernels ${symbolic})
 foreach(isa IN LISTS instruction_sets)
   add_library(kernels_${isa} OBJECT ${kernels})
   target_compile_definitions(kernels_${isa} PRIVATE TTCG_TARGET=${isa})

@@ -4,11 +4,12 @@ Each is a snapshot of A, or of the constant term of a series, and is never diffe
 """
 
 from torch_ttcg._preconditioners.base import Preconditioner
+from torch_ttcg._preconditioners.cholesky import Cholesky, cholesky
 from torch_ttcg._preconditioners.jacobi import Jacobi, jacobi
 from torch_ttcg._preconditioners.lowrank import LowRank, lowrank
 from torch_ttcg._preconditioners.multigrid import Multigrid, amg
 
-__all__ = ["Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "jacobi", "lowrank"]
+__all__ = ["Cholesky", "Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "cholesky", "jacobi", "lowrank"]
 
 
 def __dir__() -> list[str]:

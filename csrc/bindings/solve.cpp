@@ -2,6 +2,7 @@
 
 #include "bindings/hooks.h"
 #include "bindings/problem.h"
+#include "cpu/lanes/lanes.h"
 #include "cpu/sparse_call.h"
 
 namespace ttcg {
@@ -61,6 +62,7 @@ Index solve_problem(py::handle problem) {
   call.problem.extends_store = given.get<bool>("extends_store");
   call.threads = given.threads();
   call.preconditioner = given.get<const Preconditioner*>("preconditioner");
+  call.problem.exact_preconditioner = call.preconditioner && call.preconditioner->is_exact;
   call.store = given.get<KeptStore*>("store");
   call.hooks = given.find("hooks") ? &python : nullptr;
   call.distributed = given.get<bool>("distributed");
@@ -74,8 +76,17 @@ Index solve_problem(py::handle problem) {
   require(!call.preconditioner || call.preconditioner->fits(call.problem),
           "the preconditioner was built for another size, batch or dtype");
 
+  const bool in_lanes = given.get<bool>("in_lanes");
+  const auto* structure = given.get<const symbolic::Structure*>("structure");
+  require(!in_lanes || (!calls_back && bool(structure) == bool(call.packed)),
+          "these systems cannot be solved in lanes");
+  require(!structure || (structure->size() == call.problem.n && structure->entries < 1 << 30),
+          "the factor's structure is for another matrix");
+
   const py::gil_scoped_release released;
-  dispatch([&](auto isa) { solve_on_cpu<isa()>(call); });
+  dispatch([&](auto isa) {
+    in_lanes ? solve_in_lanes<isa()>(call, structure) : solve_on_cpu<isa()>(call);
+  });
   const Index* status = call.problem.report + kStatus * call.problem.systems();
   return *std::max_element(status, status + call.problem.systems());
 }

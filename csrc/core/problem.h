@@ -78,6 +78,7 @@ struct Problem {
   int method_number;  // see core/methods.h
   MethodTraits method;
   Preconditioning preconditioning;
+  bool exact_preconditioner;  // it is the inverse of A0, but for rounding
   double rtol, atol;
   Index maxiter;
   Index store_bytes;  // the cap on the vectors that a team's method stores

@@ -36,6 +36,17 @@ inline void parallel_for(Index tasks, int threads, const Task& task) {
   for (Index i = 0; i < tasks; ++i) task(i);
 }
 
+inline constexpr Index kHugePage = 1 << 21;
+
+// Large pages make memory several times cheaper to touch for the first time.
+inline void advise_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] Index bytes) {
+#ifdef MADV_HUGEPAGE
+  const Index address = reinterpret_cast<Index>(start), first = round_up(address, kHugePage);
+  const Index size = (address + bytes - first) / kHugePage * kHugePage;
+  if (size > 0) madvise(reinterpret_cast<void*>(first), size, MADV_HUGEPAGE);
+#endif
+}
+
 // An aligned array that is not initialised, so that pages nobody touches cost nothing.
 template <class T>
 class Buffer {
@@ -43,7 +54,6 @@ class Buffer {
   Buffer() = default;
 
   explicit Buffer(Index count) {
-    constexpr Index kHugePage = 1 << 21;
     static const double memory = double(sysconf(_SC_PHYS_PAGES)) * double(sysconf(_SC_PAGESIZE));
     // The system may promise more than it has, and kill the process later.
     if (double(count) * sizeof(T) > memory) throw std::bad_alloc();
@@ -57,9 +67,7 @@ class Buffer {
     const Index size = round_up(bytes, kHugePage) + kHugePage;
     void* pages = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (pages == MAP_FAILED) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-    madvise(pages, size, MADV_HUGEPAGE);
-#endif
+    advise_huge_pages(pages, size);
     T* aligned = reinterpret_cast<T*>(round_up(reinterpret_cast<Index>(pages), kHugePage));
     data_ = {aligned, Free{pages, size}};
   }

@@ -21,8 +21,9 @@ class Plan {
     const Matrix& a = call.matrices[0];
     const Index n = problem_.n, entries = a.format == Matrix::dense ? n * n : a.nnz;
     cost = problem_.parts() * (entries + 8 * n);
+    if (call.preconditioner) cost += call.preconditioner->work();
     const bool large = cost >= kSharedWork;
-    banded = packed && packed->has_bands() && n >= 8 * width;
+    banded = packed && packed->has_bands() && n >= 8 * width && !problem_.exact_preconditioner;
 
     units_ = problem_.units();
     layout = choose_layout(call, width);
@@ -62,9 +63,11 @@ class Plan {
 
   Layout choose_layout(const CpuCall& call, Index width) const {
     if (call.hooks || !problem_.method.can(MethodTraits::kInterleaves)) return Layout::separate;
+    const bool many = 2 * problem_.columns >= width && problem_.columns > 1;
+    if (many && call.preconditioner && call.preconditioner->takes_columns()) return Layout::columns;
     const bool vectorised = banded && problem_.n >= 32 * width;
     if (vectorised || (packed && call.preconditioner)) return Layout::separate;
-    if (2 * problem_.columns >= width && problem_.columns > 1) return Layout::columns;
+    if (many) return Layout::columns;
     const bool enough = 2 * units_ >= width * call.threads && units_ > 1;
     return packed && enough && cost <= kInterleavedWork ? Layout::batch : Layout::separate;
   }

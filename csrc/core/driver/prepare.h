@@ -17,6 +17,7 @@ struct NewSystem : Phase<0, typename Method::State, Method::template Workspace> 
     s.matrix = w.problem.columns_in_turn() ? unit : unit / w.problem.columns;
     s.id = unit;
     s.unit = s.inverse_unit = s.preconditioner_scale = 1;
+    s.exact_preconditioner = w.problem.exact_preconditioner;
     w.initialise(s);
   }
 };
@@ -92,6 +93,7 @@ struct MakeWeights : Phase<> {
   template <class Real>
   TTCG_HD void finish(const Work<Real>&, System& s, const double*) const {
     if (!from_diagonal) s.preconditioner_scale = s.inverse_unit * s.inverse_unit;
+    if (s.exact_preconditioner) s.preconditioner_scale = 1;
   }
 };
 
@@ -151,7 +153,7 @@ TTCG_HD void prepare(Team& team) {
     has_diagonal = true;
   }
   team.run(MakeWeights{{}, has_diagonal && kind != Preconditioning::none});
-  if (kind == Preconditioning::general) {
+  if (kind == Preconditioning::general && !w.problem.exact_preconditioner) {
     team.run(DrawResidual{});
     team.precondition(w.r, w.z);
     team.run(MeasureResponse{{}, false});

@@ -30,6 +30,7 @@ struct System {
   double preconditioner_scale;  // the multiple of the preconditioner that is about 1 / unit^2
   double asymmetry;             // of A0, relative; zero until it is measured
   bool asymmetric;              // A0 and its adjoint differ by more than rounding
+  bool exact_preconditioner;    // as in Problem
   Status matrix_fault;          // what is wrong with A0, whatever the column
 
   // The current column.
@@ -116,13 +117,16 @@ TTCG_HD void count_iteration(System& s, double squared_norm, Index maxiter) {
 // Where rounding puts the tolerance out of reach, a small residual proves nothing: only corrections
 // that settle do. Returns whether the order has ended, either way.
 TTCG_HD inline bool judge_correction(System& s, double residual) {
-  constexpr double kSmall = 0.03, kNegligible = 1e-3;
+  constexpr double kSmall = 0.03, kNegligible = 1e-3, kSettled = 1e-5;
   constexpr int kMostCorrections = 8;
 
   ++s.corrections;
   const bool small = s.correction < kSmall;
   s.small_corrections = small ? s.small_corrections + 1 : 0;
-  if (s.small_corrections >= 2 && residual > s.true_residual / 2 && residual <= s.rhs_norm) {
+  // Iterations may leave out the part of the error that matters most, but a factor does not.
+  const bool settled =
+      s.small_corrections >= 2 || (s.exact_preconditioner && s.correction < kSettled);
+  if (settled && residual > s.true_residual / 2 && residual <= s.rhs_norm) {
     s.report(s.correction > kNegligible ? Status::low_accuracy : Status::rounding_limited);
     s.settled_residual = residual;
     return true;
@@ -156,16 +160,19 @@ TTCG_HD void judge(System& s, double residual, Index maxiter) {
   s.open = s.iterating = !order_has_ended(s, residual, maxiter);
   s.residual = s.true_residual = residual;
   if (s.open) {
+    constexpr double kCorrected = 1e-4;  // the part of its residual that a correction may leave
     if (s.run == Run::none) {
       // A little under the tolerance, as the recurrence drifts from the true residual.
       s.run = Run::first;
       s.target = greater(0.9 * s.tolerance, Limits<Real>::epsilon * lesser(residual, s.rhs_norm));
-    } else if (s.run == Run::first && residual < 100 * s.tolerance) {
+      // One step with a factor leaves only rounding, which more steps of the same run cannot see.
+      if (s.exact_preconditioner) s.target = greater(s.target, kCorrected * residual);
+    } else if (s.run == Run::first && residual < 100 * s.tolerance && !s.exact_preconditioner) {
       s.run = Run::top_up;
       s.target = s.tolerance / 2;
     } else {
       s.run = Run::correction;
-      s.target = 1e-4 * residual;
+      s.target = kCorrected * residual;
     }
   }
   s.correcting = s.open && s.run == Run::correction;

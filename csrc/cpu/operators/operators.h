@@ -37,14 +37,15 @@ class OperatorsOf final : public Operators<Real> {
         n_(call.problem.n),
         threads_(plan.threads_per_team),
         parts_(parts),
-        by_triangle_(real_dense() && !SmallSymmetric<Real>::suits(n_) &&
-                     (parts > 1 || threads_ == 1)) {
-    if (real_dense() && SmallSymmetric<Real>::suits(n_) && work.slots == 1) small_.emplace(n_);
+        by_triangle_(real_dense() && !is_small() && (parts > 1 || threads_ == 1)) {
+    if (real_dense() && is_small() && work.slots == 1) small_.emplace(n_);
     if (plan.layout != Layout::separate) lane_copies_ = Buffer<Real>(2 * padded_length());
     if (plan.layout == Layout::batch) interleaved_ = Buffer<Lanes>(a0_.nnz);
     if (plan.banded) banded_ = &plan.packed->banded<Real>(call.problem, a0_, 1);
     if (by_triangle_) triangle_sums_ = Buffer<Real>(parts * work.rows);
-    if (call.preconditioner) scratch_ = Buffer<char>(call.preconditioner->scratch_bytes(threads_));
+    if (call.preconditioner) {
+      scratch_ = Buffer<char>(call.preconditioner->scratch_bytes(threads_, in_columns()));
+    }
   }
 
   bool diagonal(Real* out) override {
@@ -134,6 +135,10 @@ class OperatorsOf final : public Operators<Real> {
 
   void precondition(const Real* in, Real* out) override {
     if (!call_.preconditioner) return call_.hooks->precondition(in, out, work_.rows);
+    if (in_columns()) {
+      const Index matrix = work_.system(0).matrix;
+      return call_.preconditioner->apply_to_columns(matrix, in, out, scratch_.get(), threads_);
+    }
     const auto apply = [&](Index slot, const Real* r, Real* z) {
       const System& s = work_.system(slot);
       if (s.run != Run::none && !s.iterating) return;
@@ -146,6 +151,15 @@ class OperatorsOf final : public Operators<Real> {
   }
 
  private:
+  bool in_columns() const {
+    return plan_.layout == Layout::columns && call_.preconditioner->takes_columns();
+  }
+
+  // A copy does not pay for the one product that each order takes with an exact factor.
+  bool is_small() const {
+    return SmallSymmetric<Real>::suits(n_) && !call_.problem.exact_preconditioner;
+  }
+
   bool real_dense() const {
     return !IsComplex && a0_.format == Matrix::dense && plan_.layout == Layout::separate;
   }

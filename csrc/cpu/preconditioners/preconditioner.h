@@ -12,9 +12,18 @@ struct Preconditioner {
   virtual ~Preconditioner() = default;
 
   virtual bool fits(const Problem& problem) const = 0;
-  virtual Index scratch_bytes(int threads) const = 0;
+  virtual Index scratch_bytes(int threads, bool columns) const = 0;
   // out = M in, for one vector of batch entry `matrix`. Writes n entries, and must not throw.
   virtual void apply(Index matrix, const void* in, void* out, void* scratch, int threads) const = 0;
+
+  // The same for a register's width of interleaved vectors, if it `takes_columns`.
+  virtual bool takes_columns() const { return false; }
+  virtual void apply_to_columns(Index, const void*, void*, void*, int) const {}
+
+  // The multiplications in one application, where they can be far more than in a product with A0.
+  virtual Index work() const { return 0; }
+
+  bool is_exact = false;  // see Problem::exact_preconditioner
 };
 
 // For M = S C S, with S diagonal and C real symmetric. One that was built for complex matrices acts
@@ -25,6 +34,10 @@ struct Scaling {
   Index size;                  // of C: n, or 2 n if it was built for complex matrices
   const double* factors;       // S, with the axes (entry, size); must outlive the preconditioner
   std::vector<Index> entries;  // for each of the problem's matrices, the entry that serves it
+
+  bool fits(const Problem& problem) const {
+    return problem.dtype == dtype && problem.n == n && problem.matrices == Index(entries.size());
+  }
 };
 
 }  // namespace ttcg

@@ -27,12 +27,11 @@ class ScaledPreconditioner : public Preconditioner {
  public:
   explicit ScaledPreconditioner(const Scaling& scaling) : scaling_(scaling) {}
 
-  bool fits(const Problem& problem) const final {
-    return problem.dtype == scaling_.dtype && problem.n == scaling_.n &&
-           problem.matrices == Index(scaling_.entries.size());
-  }
+  bool fits(const Problem& problem) const final { return scaling_.fits(problem); }
 
-  Index scratch_bytes(int) const final { return (2 * pitch(size()) + workspace()) * sizeof(Inner); }
+  Index scratch_bytes(int, bool) const final {
+    return (2 * pitch(size()) + workspace()) * sizeof(Inner);
+  }
 
   void apply(Index matrix, const void* in, void* out, void* scratch, int threads) const final {
     if (is_double(scaling_.dtype)) return apply_as<double>(matrix, in, out, scratch, threads);

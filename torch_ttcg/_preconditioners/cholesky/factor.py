@@ -1,0 +1,277 @@
+"""The factor as a preconditioner."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._checks import check_count
+from torch_ttcg._folding import Folding, broadcast
+from torch_ttcg._function import Function, VmapInfo
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._ops import cuda
+from torch_ttcg._ops.library import DTYPE_CODES, native, plain
+from torch_ttcg._preconditioners.base import Preconditioner, build, normal_columns
+from torch_ttcg._preconditioners.cholesky import memory, numeric
+from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
+from torch_ttcg._preconditioners.cholesky.numeric import Breakdown, Factors
+from torch_ttcg._preconditioners.scaled import Scaled, array, require, runs_compiled
+from torch_ttcg._torch.transforms import beneath_transforms, without_grad_wrappers
+
+
+def cholesky(A: Any, *, max_bytes: int | None = None) -> "Cholesky":
+    """The Cholesky factor of A, with which a solve takes an iteration or two for each order.
+
+    Args:
+        A: a ``CSR``, or a sparse or dense tensor.
+        max_bytes: the most that it and its workspace may take; by default half of the memory.
+
+    Raises:
+        MemoryError: it would take more. That is known before any of it is taken.
+    """
+    return build(Cholesky, A, max_bytes=max_bytes)
+
+
+class Cholesky(Scaled):
+    """A Cholesky factor, dense or sparse. Made by ``cholesky``."""
+
+    __module__ = "torch_ttcg.precondition"
+    _name = "cholesky"
+    # The first holds each matrix's `Breakdown`. The last two are L's entries, (*batch, storage),
+    # and its packed structure, which is empty if A is dense.
+    _tensor_count = 4
+    _dtype: torch.dtype
+    _kept_structure: Any = None
+    _kept_pattern: tuple[list[Tensor], dict[str, Any]] | None = None  # and its analysis
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return sum(tensor.nbytes for tensor in self._built)
+
+    @property
+    def is_exact(self) -> Tensor:
+        """``(*batch,)``: false where A was singular to rounding, or not positive definite."""
+        return self._built[0] == Breakdown.NONE
+
+    def logdet(self) -> Tensor:
+        """Of the factored matrix: ``(*batch,)``. NaN if A is not positive definite."""
+        breakdowns, scales = self._built[0], self._built[1].flatten(-2)
+        if self._is_dense or not scales.numel():
+            diagonal = self._dense_factor().diagonal(dim1=-2, dim2=-1)
+        else:
+            with beneath_transforms():
+                diagonal = torch.empty(scales.shape, dtype=torch.float64, device="cpu")
+                native.factor_diagonal(out=diagonal, **self._on_cpu())
+        logs = diagonal.to(scales).log().sum(-1) - scales.log().sum(-1)
+        logs = torch.where(breakdowns == Breakdown.FAILED, torch.nan, logs)
+        return (logs * 2 / self._built[1].shape[-1]).to(self._dtype.to_real())
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Gaussian columns ``(*batch, n, count)``, with the matrix as their covariance."""
+        scales = self._built[1].flatten(-2)
+        noise = normal_columns(scales, count, torch.float64, generator)
+        if self._is_dense or not noise.numel():
+            columns = self._dense_factor() @ noise
+        else:
+            columns = _Linear.call(self._multiply, noise)
+        columns = columns / scales.unsqueeze(-1)
+        if self._dtype.is_complex:
+            columns = torch.complex(*columns.unflatten(-2, (-1, 2)).unbind(-2)) / math.sqrt(2)
+        return columns.to(self._dtype)
+
+    def update(self, A: Any) -> "Cholesky":
+        """A new factor for A. On the same pattern it reuses this one's ordering."""
+        new = build(Cholesky, A, max_bytes=self._options.get("max_bytes"), like_that=self)
+        new._options = self._options
+        return new
+
+    @classmethod
+    def _can_build(cls, matrix: Coefficient) -> bool:
+        return matrix.values is not None
+
+    @classmethod
+    def _build(
+        cls, matrix: Coefficient, like: Tensor, max_bytes: Any = None, like_that: Any = None
+    ) -> "Cholesky":
+        _require_entries(matrix)
+        limit = memory.default_limit() if max_bytes is None else check_count("max_bytes", max_bytes)
+        tensors = [without_grad_wrappers(tensor) for tensor in matrix.tensors]
+        if any(torch.func.debug_unwrap(tensor) is not tensor for tensor in tensors):
+            raise ValueError(
+                'vmap cannot map over a built preconditioner: pass preconditioner="cholesky"'
+            )
+        with beneath_transforms():  # native code needs plain tensors
+            pattern, earlier = [t.cpu() for t in tensors[1:]], like_that and like_that._kept_pattern
+            if not (earlier and _are_equal(pattern, earlier[0])):
+                earlier = [indices.clone() for indices in pattern], {}
+            built = cls._assemble(matrix.with_tensors(tensors), earlier[1], limit)
+        built._kept_pattern = earlier
+        return built
+
+    @classmethod
+    def _assemble(cls, matrix: Coefficient, kept: dict[str, Any], limit: int) -> "Cholesky":
+        values, (*batch, n, _), structure = matrix.tensors[0], matrix.shape, None
+        parts, is_dense = 1 + values.is_complex(), len(matrix.tensors) == 1
+        if not (n and math.prod(batch)):
+            sizes = (), (n * parts,), (numeric.dense_structure(n * parts).storage,)
+            found = Factors(*(torch.zeros(*batch, *size, dtype=torch.uint8) for size in sizes), 0)
+            found = found._replace(scales=found.scales.double(), values=found.values.double())
+        elif is_dense and cuda.serves(values):
+            found = numeric.factorise_with_torch(values.reshape(-1, n, n))
+        else:
+            on_cpu = matrix.with_tensors([tensor.cpu() for tensor in matrix.tensors])
+            found, structure = _factorise(on_cpu, tuple(batch), kept, limit)
+            if len(found.values) < math.prod(batch):  # A repeats one matrix
+                copies = (t.expand(math.prod(batch), *t.shape[1:]).contiguous() for t in found[:3])
+                found = Factors(*copies, found.worst)
+        packed = torch.empty(0, dtype=torch.int32, device="cpu")
+        if structure and not is_dense:
+            packed = torch.frombuffer(bytearray(structure.pack()), dtype=torch.int32)
+        tensors = (
+            found.breakdowns.view(tuple(batch)),
+            found.scales.view(*batch, n, parts),
+            found.values.view(*batch, found.values.shape[-1]),
+            packed,
+        )
+        built = cls(*(tensor.to(values.device) for tensor in tensors))
+        built._dtype, built._kept_structure = values.dtype, structure
+        return built
+
+    @classmethod
+    def _for_solve(cls, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> Preconditioner:
+        if matrix.is_stored and runs_compiled(b) and b.numel():
+            return Fresh(matrix, b, kept)
+        _require_entries(matrix)
+        return super()._for_solve(matrix, b, kept)
+
+    @property
+    def _is_dense(self) -> bool:
+        return not self._built[3].numel()
+
+    def _dense_factor(self) -> Tensor:
+        size = math.prod(self._built[1].shape[-2:])
+        return self._built[2][..., : size * size].unflatten(-1, (size, size)).mT.double()
+
+    def _on_cpu(self) -> dict[str, Any]:
+        """The factors as native calls take them, checked."""
+        _, scales, values, packed = map(without_grad_wrappers, self._built)
+        size = math.prod(scales.shape[-2:])
+        if self._is_dense:
+            self._kept_structure = numeric.dense_structure(size)
+        elif self._kept_structure is None:
+            packed = array(packed.cpu(), torch.int32)
+            self._kept_structure = native.unpack_structure(
+                list=packed, length=packed.numel(), size=size
+            )
+        require(values.shape == (*self.shape[:-2], self._kept_structure.storage))
+        require(values.dtype in (torch.float32, torch.float64))
+        return numeric.describe(self._kept_structure, array(values.cpu(), values.dtype))
+
+    def _compile(self, **scaling: Any) -> Any:
+        factors = self._on_cpu()
+        compiled = native.cholesky(threads=torch.get_num_threads(), **(scaling | factors))
+        compiled.values = factors["values"]  # which it goes on reading
+        return compiled
+
+    def _core(self, x: Tensor) -> Tensor:
+        if not x.numel():
+            return x
+        if not self._is_dense:
+            return _Linear.call(self._substitute, x)
+        lower = self._dense_factor()
+        halfway = torch.linalg.solve_triangular(lower, x, upper=False)
+        return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
+
+    def _substitute(self, x: Tensor) -> Tensor:
+        return self._natively(native.factor_solve, x)
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        return self._natively(native.factor_product, x)
+
+    def _natively(self, kernel: Any, x: Tensor) -> Tensor:
+        own = self.shape[:-2]
+        batch = broadcast((own, x.shape[:-2]))
+        folding = Folding(own, batch, x.shape[-1])
+        folded = plain(folding.fold(x.expand(*batch, -1, -1)).to("cpu", torch.float64))
+        out, threads = torch.zeros_like(folded), torch.get_num_threads()
+        kernel(x=folded, out=out, columns=folded.shape[-1], threads=threads, **self._on_cpu())
+        return folding.unfold(out).to(x.device)
+
+
+class Fresh(Preconditioner):
+    """The factor of a solve's own A0, on the CPU. It crosses no op, so it is never packed."""
+
+    def __init__(self, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> None:
+        found, structure = _factorise(matrix, b.shape[1:-2], kept, memory.default_limit())
+        self._built, self.worst = [found.scales, found.values], found.worst
+        count, size = found.scales.shape
+        self._compiled = native.cholesky(
+            dtype=DTYPE_CODES[b.dtype],
+            n=b.shape[-1],
+            size=size,
+            factors=found.scales,
+            entries=list(range(count)) * (math.prod(b.shape[1:-2]) // count),
+            exact=not found.worst,
+            threads=torch.get_num_threads(),
+            **numeric.describe(structure, found.values),
+        )
+
+    def _prepare(self, b: Tensor) -> Any:
+        return self._compiled
+
+
+def _factorise(
+    matrix: Coefficient, batch: tuple[int, ...], kept: dict[str, Any], limit: int
+) -> tuple[Factors, Any]:
+    """The factors for this batch shape, or a single one if A is only broadcast to it."""
+    matrix = matrix.adjoined() if matrix.adjoint else matrix
+    values, n = matrix.tensors[0], matrix.shape[-1]
+    described = matrix.describe(values.new_empty((n, 0)), batch)
+    count = math.prod(batch) if described["batch_stride"] else 1
+    parts = 1 + values.is_complex()
+    if described["format"] == "dense":
+        structure = numeric.dense_structure(n * parts)
+    else:
+        structure = kept_analysis(kept, described, n, parts).structure(limit, count)
+    return numeric.factorise(described, n, values.dtype, count, structure, limit), structure
+
+
+def _require_entries(matrix: Coefficient) -> None:
+    if matrix.values is None:
+        raise ValueError(
+            "a Cholesky factor needs the entries of A: pass a CSR or a tensor, build "
+            "ttcg.precondition.cholesky from an assembled matrix that is like it, or use "
+            '"jacobi" or "lowrank"'
+        )
+
+
+def _are_equal(first: list[Tensor], second: list[Tensor]) -> bool:
+    return len(first) == len(second) and all(map(torch.equal, first, second))
+
+
+class _Linear(Function):
+    """A native map of ``(*batch, size, k)``. Only a symmetric one may be differentiated."""
+
+    @staticmethod
+    @torch.compiler.disable
+    def forward(function: Any, x: Tensor) -> Tensor:
+        return function(x.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.function = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, _Linear.call(ctx.function, grad)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, tangent: Tensor) -> Tensor:
+        return _Linear.call(ctx.function, tangent)
+
+    @staticmethod
+    def vmap(info: VmapInfo, dims: tuple[Any, ...], function: Any, x: Tensor) -> tuple[Tensor, int]:
+        out = _Linear.call(function, x.movedim(dims[1], -2).flatten(-2))
+        return out.unflatten(-1, (info.batch_size, -1)), out.ndim - 1

@@ -1,0 +1,95 @@
+"""The numeric factorisation: compiled on the CPU, and by torch for a dense matrix elsewhere."""
+
+import enum
+import functools
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._ops.arguments import Matrix
+from torch_ttcg._ops.library import DTYPE_CODES, native
+from torch_ttcg._preconditioners.cholesky import memory
+
+dense_structure = functools.lru_cache(16)(native.dense_structure)
+
+
+class Breakdown(enum.IntEnum):
+    """As in cholesky.h."""
+
+    NONE = 0
+    SHIFTED = 1
+    FAILED = 2
+
+
+class Factors(NamedTuple):
+    """Of ``count`` matrices, each with ``size`` real unknowns."""
+
+    breakdowns: Tensor  # (count,)
+    scales: Tensor  # (count, size)
+    values: Tensor  # (count, structure.storage)
+    worst: int
+
+
+def factorise(
+    matrix: Matrix, n: int, dtype: torch.dtype, count: int, structure: Any, limit: int
+) -> Factors:
+    """In the matrix's own precision, or in double if single does not suffice."""
+    threads, precision = torch.get_num_threads(), dtype.to_real()
+    breakdowns = torch.empty(count, dtype=torch.uint8, device="cpu")
+    scales = torch.empty(count, n * (1 + dtype.is_complex), dtype=torch.float64, device="cpu")
+    while True:
+        memory.require(structure.numbers_needed(count, threads) * precision.itemsize, limit)
+        values = torch.empty(count, structure.storage, dtype=precision, device="cpu")
+        worst = native.factorise(
+            {
+                "structure": structure,
+                "single": precision == torch.float32,
+                "values": values,
+                "count": count,
+                "dtype": DTYPE_CODES[dtype],
+                "matrix": matrix,
+                "n": n,
+                "scales": scales,
+                "breakdowns": breakdowns,
+                "threads": threads,
+            }
+        )
+        if not worst or precision == torch.float64:
+            return Factors(breakdowns, scales, values, worst)
+        del values
+        precision = torch.float64
+
+
+def factorise_with_torch(dense: Tensor) -> Factors:
+    """The same steps as factorise.cpp, in double precision, for ``(count, n, n)``."""
+    if dense.is_complex():
+        rows = [torch.view_as_real(part.resolve_conj()) for part in (dense.conj(), 1j * dense.conj())]
+        dense = torch.stack(rows, 2).flatten(3).flatten(1, 2)
+    count, size, _ = dense.shape
+    diagonal = dense.diagonal(dim1=1, dim2=2).double()
+    scales = torch.where((diagonal > 0) & diagonal.isfinite(), diagonal, 1).rsqrt()
+    scaled = scales.unsqueeze(2) * dense * scales.unsqueeze(1)
+    identity = torch.eye(size, dtype=torch.float64, device=dense.device)
+    breakdowns = dense.new_full((count,), Breakdown.FAILED, dtype=torch.uint8)
+    upper, noise = identity, 8 * torch.finfo(torch.float64).eps * math.sqrt(size)
+    for shift in (0, *(64 * noise * 1000**k for k in range(3))):
+        factor, errors = torch.linalg.cholesky_ex(scaled + shift * identity, upper=True)
+        pivots = factor.diagonal(dim1=1, dim2=2).square()
+        mended = (errors == 0) & (pivots > noise).all(1) & (breakdowns == Breakdown.FAILED)
+        upper = torch.where(mended.view(-1, 1, 1), factor, upper)
+        breakdowns.masked_fill_(mended, Breakdown.SHIFTED if shift else Breakdown.NONE)
+        if (worst := int(breakdowns.max())) < Breakdown.FAILED:
+            break
+    padding = dense_structure(size).storage - size * size
+    return Factors(
+        breakdowns, scales, torch.nn.functional.pad(upper.flatten(1), (0, padding)), worst
+    )
+
+
+def describe(structure: Any, values: Tensor) -> dict[str, Any]:
+    """The arguments of a native call on the factors."""
+    count = values.numel() // structure.storage
+    single = values.dtype == torch.float32
+    return {"structure": structure, "single": single, "values": values, "count": count}
