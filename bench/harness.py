@@ -3,7 +3,7 @@
 import ctypes
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,14 @@ class Row:
     @property
     def ratio(self) -> float:
         return self.peer_seconds / self.our_seconds
+
+
+def recurrence(A: Sequence[Any], b: Any, solve: Callable[[Any], Any], order: int) -> list[Any]:
+    """The series of x for a constant b, as a peer's user would write it."""
+    x = [solve(b)]
+    for k in range(1, order + 1):
+        x.append(solve(-sum(A[shift] @ x[k - shift] for shift in range(1, min(k + 1, len(A))))))
+    return x
 
 
 def best_time(function: Contender, repeats: int = 3, window: float = 0.2) -> tuple[float, Any]:

@@ -4,7 +4,6 @@ Peers get the order-by-order recurrence written out, and JAX's compile time is l
 """
 
 import warnings
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,26 +12,23 @@ import torch
 from torch import Tensor
 
 import torch_ttcg as ttcg
-from bench import workloads
-from bench.harness import Contender, Contest
+from bench import cholmod, workloads
+from bench.harness import Contender, Contest, recurrence
 from bench.workloads import ORDER, RTOL
 
 warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
 
 
-def recurrence(A: Sequence[Any], b: Any, solve: Callable[[Any], Any]) -> list[Any]:
-    x = [solve(b)]
-    for k in range(1, ORDER + 1):
-        x.append(solve(-sum(A[shift] @ x[k - shift] for shift in range(1, min(k + 1, len(A))))))
-    return x
-
-
-def taylor_contest(A: list[Any], b: Tensor, peers: dict[str, Contender]) -> Contest:
+def taylor_contest(
+    A: list[Any], b: Tensor, peers: dict[str, Contender], order: int = ORDER
+) -> Contest:
     def note() -> str:
-        info = ttcg.taylor_solve_ex(A, [b], ORDER)[1]
+        info = ttcg.taylor_solve_ex(A, [b], order)[1]
         return f"{info.method}, {info.preconditioner}, {info.iterations.max()} iterations"
 
-    return Contest(lambda: list(ttcg.taylor_solve(A, [b], ORDER).coeffs), peers, note=note)
+    if not order:
+        return Contest(lambda: [ttcg.solve(A[0], b)], peers, note=note)
+    return Contest(lambda: ttcg.taylor_solve(A, [b], order).coeffs.unbind(), peers, note=note)
 
 
 def jax_cg(A: list[Tensor], b: Tensor) -> Contender:
@@ -41,28 +37,28 @@ def jax_cg(A: list[Tensor], b: Tensor) -> Contender:
     jax.config.update("jax_enable_x64", True)
 
     def one(A: list[Any], b: Any) -> list[Any]:
-        return recurrence(A, b, lambda c: jax.scipy.sparse.linalg.cg(A[0], c, tol=RTOL)[0])
+        return recurrence(A, b, lambda c: jax.scipy.sparse.linalg.cg(A[0], c, tol=RTOL)[0], ORDER)
 
     run = jax.jit(jax.vmap(one) if b.ndim > 1 else one)
     arrays = jax.device_put(([a.numpy() for a in A], b.numpy()))
     return lambda: jax.block_until_ready(run(*arrays))
 
 
-def dense_contest(workload: tuple[list[Any], list[Any]], with_jax: bool) -> Contest:
+def dense_contest(workload: tuple[list[Any], list[Any]], with_jax: bool, order: int = ORDER) -> Contest:
     A, b = [torch.from_numpy(a) for a in workload[0]], torch.from_numpy(workload[1][0])
 
     def cholesky() -> list[Tensor]:
         factor = torch.linalg.cholesky(A[0])
-        return recurrence(A, b[..., None], lambda c: torch.cholesky_solve(c, factor))
+        return recurrence(A, b[..., None], lambda c: torch.cholesky_solve(c, factor), order)
 
     def triangular() -> list[Tensor]:
         factor, solve = torch.linalg.cholesky(A[0]), torch.linalg.solve_triangular
         return recurrence(
-            A, b[..., None], lambda c: solve(factor.mT, solve(factor, c, upper=False), upper=True)
+            A, b[..., None], lambda c: solve(factor.mT, solve(factor, c, upper=False), upper=True), order
         )
 
     peers = {"torch Cholesky": cholesky, "torch Cholesky, triangular": triangular}
-    return taylor_contest(A, b, peers | ({"JAX CG": jax_cg(A, b)} if with_jax else {}))
+    return taylor_contest(A, b, peers | ({"JAX CG": jax_cg(A, b)} if with_jax else {}), order)
 
 
 def torch_csr(matrix: Any) -> Tensor:
@@ -79,11 +75,11 @@ def grid_contest(workload: tuple[list[Any], list[Any]], with_direct: bool) -> Co
 
     def superlu() -> list[Any]:
         options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-        return recurrence(A, b, scipy.sparse.linalg.splu(A[0].tocsc(), **options).solve)
+        return recurrence(A, b, scipy.sparse.linalg.splu(A[0].tocsc(), **options).solve, ORDER)
 
     def multigrid() -> list[Any]:
         levels = pyamg.smoothed_aggregation_solver(A[0])
-        return recurrence(A, b, lambda c: levels.solve(c, tol=RTOL, accel="cg", maxiter=1000))
+        return recurrence(A, b, lambda c: levels.solve(c, tol=RTOL, accel="cg", maxiter=1000), ORDER)
 
     def jacobi_cg() -> list[Tensor]:
         diagonal = torch.from_numpy(A[0].diagonal())[:, None]
@@ -94,9 +90,11 @@ def grid_contest(workload: tuple[list[Any], list[Any]], with_direct: bool) -> Co
                 tensors[0].matmul, c, preconditioner=lambda r: r / diagonal, **options
             )
 
-        return recurrence(tensors, torch.from_numpy(b)[:, None], solve)
+        return recurrence(tensors, torch.from_numpy(b)[:, None], solve, ORDER)
 
     peers = {"SuperLU, symmetric": superlu} if with_direct else {"linear_operator CG": jacobi_cg}
+    if with_direct:
+        peers |= cholmod.as_peer(lambda: cholmod.series(A, b, ORDER))
     ours = [ttcg.CSR.from_scipy(a) for a in A]
     return taylor_contest(ours, torch.from_numpy(b), peers | {"PyAMG": multigrid})
 
@@ -139,7 +137,8 @@ def layer(small: bool) -> Contest:
         for_matrix, for_b = torch.autograd.grad(x.square().sum(), (blocks, b))
         return [x, for_matrix.values(), for_b]
 
-    return Contest(training_step(matrices, rhs), {"torchsparsegradutils": peer})
+    peers = cholmod.as_peer(lambda: cholmod.training_steps(matrices, rhs), "CHOLMOD, in a loop")
+    return Contest(training_step(matrices, rhs), peers | {"torchsparsegradutils": peer})
 
 
 def tiny(small: bool) -> Contest:

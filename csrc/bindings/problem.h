@@ -52,6 +52,7 @@ inline Problem read_problem(const Arguments& given, const std::vector<Matrix>& m
   problem.rtol = given.get<double>("rtol");
   problem.atol = given.get<double>("atol");
   problem.maxiter = given.size("maxiter", Index(1) << 62);
+  problem.is_provisional = given.get<bool>("is_provisional");
   problem.store_bytes = given.size("store_bytes", Index(1) << 33);
   problem.rhs = given.array("rhs");
   problem.guess = given.array("guess");

@@ -1,4 +1,4 @@
-"""At how many iterations of plain CG something stronger starts to pay, on a CPU.
+"""What each preconditioner would take to solve some systems, on a CPU.
 
 Nothing is timed during a solve, so that the same input gets the same choice.
 """
@@ -31,7 +31,21 @@ class Costs:
     set_up_once, set_up_entry, set_up_threads = 1e6, 450, 2  # per root of entries times unknowns
     scan_dense_entry = 2
     cycle_entry, cycle_banded_entry, cycle_unknown = 1.7, 0.7, 12
-    cycles_per_digit = 1.4
+    cycles_per_digit, cycles_per_digit_of_stiffness = 2.0, 12  # the second without rigid motions
+
+    # A factor.
+    flops_in_lane = 10  # in a nanosecond, for each double in a register
+    read_entry, order_node, order_link, order_threads = 3.5, 210, 42, 1.4
+    order_band = 0.15  # a factor on that
+    factor_once, factor_entry, factor_supernode, factor_update = 40_000, 2.0, 150, 0.1
+    dense_factor_entry, dense_factor_once = 0.7, 2500
+    solve_entry, solve_unknown, solve_columns = 0.9, 40, 0.3  # the last is a factor, side by side
+    band_unknown, band_solve_unknown = 25, 25
+    lane_flop, lane_entry = 0.3, 3.0  # for a register of matrices
+    # Until a pattern is analysed. On a mesh the flops are about so many times the unknowns and the
+    # square of a search's width; that width is guessed from the unknowns and the entries.
+    mesh_flops, mesh_entries, mesh_width = 0.08, 0.6, 0.5
+    lowrank_iterations = 70  # of Jacobi, that low rank's set-up and its iterations are worth
 
     # Stored directions, in dense products.
     direction, direction_per_unknown, direction_at_most = 1.5, 1 / 128, 4.5  # as caches overflow
@@ -43,16 +57,20 @@ class Costs:
     least_to_plan = 65  # entries of b
     least_to_sample = 2**14  # multiplications in one iteration of all solves
     least_for_dense_trial = 2**18  # the same
-    least_for_sparse_trial = 5e6  # the time that multigrid would take
+    least_for_trial = 1e6  # the time that the alternative would take
+    least_iterations = 20  # for Jacobi to have a chance
     least_for_multigrid = 128  # unknowns; it has a single level below that
     least_for_lowrank = 11_200  # real bytes in a row; stored directions do as well below that
     # Above these sizes it is ruled out.
     most_for_multigrid = 2**28  # entries, so that every level fits 32-bit indices
     most_to_store = 2048  # unknowns, where products are cheap or their cost is unknown
     most_in_turn = 1024  # unknowns, for stored directions to beat columns side by side
+    most_in_lanes = 128  # real unknowns of a dense matrix
+    most_lane_entries = 300_000  # of a sparse factor
     most_for_own_trial = 4  # systems that a trial runs on, so that its iterations are not lost
     filled, nearly_empty = 1 / 8, 1 / 32  # shares of the n^2 entries
-    overrun = 3  # how many times its break-even point a choice may run before another takes over
+    overrun = 1.5  # how many times another's time a choice may run before that one takes over
+    after_overrun = 4  # how many times as long again it is then expected to need
 
 
 # Of the sampled rows: multiples of the golden ratio, which fall in step with no grid or block.
@@ -67,6 +85,7 @@ class Rows(NamedTuple):
     # Whether the entries beside the diagonal are mostly negative, so that the errors which CG is
     # slow to remove are nearly constant. Multigrid assumes so unless it is told better.
     diffusive: bool = True
+    reach: float = math.inf  # how far from the diagonal their entries lie
 
 
 def sample_rows(matrix: Matrix, n: int) -> Rows:
@@ -75,41 +94,41 @@ def sample_rows(matrix: Matrix, n: int) -> Rows:
     values = values[(0,) * (values.ndim - 1 - is_dense)]
     if is_dense:
         entries, on_diagonal = values[rows[:, 0]], torch.arange(n, device="cpu") == rows
-        count = int(entries.count_nonzero()) * n / len(rows)
+        count, reach = int(entries.count_nonzero()) * n / len(rows), n
     else:
         crow, col, count = matrix["crow"], matrix["col"], matrix["nnz"]
         places = crow[rows] + torch.arange(min(4 * count // n, 128), device="cpu")
         stored, places = places < crow[rows + 1], places.clamp(0, count - 1)
         entries, on_diagonal = values[places] * stored, col[places] == rows
+        reach = int(((col[places] - rows) * stored).abs().max())
     beside = entries * ~on_diagonal
     diagonal = (entries - beside).sum(1).abs()
     sizes, sums = beside.abs().sum(1) / diagonal, torch.real(beside).sum(1) / diagonal
     largest = float(sizes.max())
     condition = (1 + largest) / (1 - largest) if largest < 1 else math.inf
-    return Rows(count, condition, float((sums + 0.6 * sizes).median()) <= 0)
+    return Rows(count, condition, float((sums + 0.6 * sizes).median()) <= 0, reach)
 
 
-class Multigrid(NamedTuple):
-    break_even: float  # the iterations of Jacobi, in each solve, that take as long
-    time: float
-    cycle: float  # in iterations of Jacobi
+class Iterative(NamedTuple):
+    """Times for one iteration of one solve with each matrix, and for multigrid's set-up."""
+
+    jacobi: float
+    cycle: float
+    set_up: float
 
 
-def multigrid(systems: Systems, rows: Rows, solves: int) -> Multigrid:
-    """For so many solves with each matrix."""
+def iterative(systems: Systems, rows: Rows) -> Iterative:
     b, plan = systems.b, native.plan(method="sequential", **systems.sizes())
     n, matrices, parts = b.shape[-1], math.prod(b.shape[1:-2]), 1 + b.is_complex()
-    size, links, cores = (
-        n * parts,
-        rows.entries * parts**2,
-        plan["teams"] * plan["threads_per_team"],
-    )
+    size, links = n * parts, rows.entries * parts**2
+    cores = plan["teams"] * plan["threads_per_team"]
 
     threads = min(torch.get_num_threads(), Costs.set_up_threads)
     set_up = Costs.set_up_once + Costs.set_up_entry * math.sqrt(size * links) / threads
     if systems.packed is None:
         set_up += Costs.scan_dense_entry * n * n
         iteration = Costs.dense_entry * n * n * b.element_size() / 8 * parts
+        iteration *= Costs.side_by_side if plan["interleaved"] else 1
     elif plan["banded"] or plan["interleaved"]:
         iteration = Costs.vectorised_entry * links + Costs.vectorised_unknown * size
         iteration *= Costs.single_precision if b.dtype.to_real() == torch.float32 else 1
@@ -122,9 +141,13 @@ def multigrid(systems: Systems, rows: Rows, solves: int) -> Multigrid:
         iteration += Costs.barriers * cores
     per_entry = Costs.cycle_banded_entry if plan["banded"] else Costs.cycle_entry
     cycle = per_entry * links + Costs.cycle_unknown * size + iteration
-    per_core = matrices * solves / cores
-    time = matrices * set_up + per_core * Costs.cycles_per_digit * digits(systems) * cycle
-    return Multigrid(time / (per_core * iteration), time, cycle / iteration)
+    return Iterative(matrices * iteration / cores, matrices * cycle / cores, matrices * set_up)
+
+
+def cycles(systems: Systems, rows: Rows) -> float:
+    """Those of multigrid that a solve is expected to take."""
+    usual = Costs.cycles_per_digit if rows.diffusive else Costs.cycles_per_digit_of_stiffness
+    return usual * digits(systems)
 
 
 def recycle(systems: Systems, solves: int) -> float:

@@ -9,16 +9,21 @@ from torch import Tensor
 
 from torch_ttcg._auto import costs, trial
 from torch_ttcg._auto.costs import Costs
+from torch_ttcg._auto.factor import Factor
 from torch_ttcg._ops.iterate import Outcome, Systems
 from torch_ttcg._options import Options
 from torch_ttcg._preconditioners import lowrank
-from torch_ttcg._preconditioners.multigrid import aggregation
 from torch_ttcg._set_up import History, SetUp
+from torch_ttcg._status import Status
 
 
 class Choice(NamedTuple):
     method: str
     preconditioner: str
+    in_lanes: bool = False  # see csrc/cpu/lanes/lanes.h
+
+
+IN_LANES = Choice("sequential", "cholesky", True)
 
 
 @dataclasses.dataclass
@@ -30,13 +35,43 @@ class Attempt:
     outcome: Outcome = dataclasses.field(init=False)
 
 
-class Plan(NamedTuple):
-    first: Choice
-    # What takes over, from the iterate, if an order needs more iterations than this.
-    patience: float = math.inf
-    second: Choice | None = None
+@dataclasses.dataclass(eq=False)
+class Rival:
+    """A way to solve the systems."""
+
+    choice: Choice
+    time: float = 0.0  # that it is expected to take from now on
+    iteration: float = 0.0  # the time of one in every solve; 0 if it is never to be cut short
+
+
+@dataclasses.dataclass
+class Plan:
+    """The rival that is expected to be fastest runs, until it has taken longer than another would."""
+
+    rivals: list[Rival]
+    factor: Factor | None = None  # which predicts the last rival's time
     start: Attempt | None = None  # a trial run to go on from
     provisional: Choice | None = None  # later solves plan again if this one has given the answer
+
+    def leader(self) -> Rival | None:
+        while self.look_closer():
+            pass
+        best = min(self.rivals, key=lambda rival: rival.time)
+        return best if best.time < math.inf else None
+
+    def look_closer(self) -> bool:
+        """At the factor, if it is in the lead on an uncertain prediction."""
+        last, factor = self.rivals[-1], self.factor
+        leads = all(last.time < rival.time for rival in self.rivals[:-1]) and last.time < math.inf
+        if not (factor and leads and factor.look_closer()):
+            return False
+        last.time, last.choice = factor.time, last.choice._replace(in_lanes=factor.in_lanes)
+        return True
+
+    def patience(self, rival: Rival) -> float:
+        """The iterations that it may take for an order."""
+        others = min((other.time for other in self.rivals if other is not rival), default=math.inf)
+        return Costs.overrun * others / rival.iteration if rival.iteration else math.inf
 
 
 Planning = Generator[Attempt, None, Plan | None]
@@ -48,30 +83,47 @@ def make(
     """Yields its trial runs. None stands for the baseline."""
     matrix, n, history = systems.matrices[0], systems.b.shape[-1], set_up.history
     if history.choice:
-        return Plan(history.choice)
-    entries = matrix.get("nnz", n * n)
-    work = entries * math.prod(systems.b.shape[1:-2]) * solves(systems, history)
-    free, sparse = options.preconditioner == "auto", not costs.is_filled(systems)
-    if sparse and (n < Costs.least_for_multigrid or not n <= entries <= Costs.most_for_multigrid):
+        return Plan([Rival(history.choice)])
+    entries, count = matrix.get("nnz", n * n), solves(systems, history)
+    work, filled = entries * math.prod(systems.b.shape[1:-2]) * count, costs.is_filled(systems)
+    if options.preconditioner != "auto":
+        if filled and work >= Costs.least_for_dense_trial:
+            return (yield from _for_dense(systems, baseline.preconditioner, history))
         return None
-    if not sparse and work < Costs.least_for_dense_trial:
+    if entries < n:
         return None
-    large = (
-        "nnz" not in matrix and n * systems.b.dtype.to_real().itemsize >= Costs.least_for_lowrank
-    )
-    if free and (sparse or large):
-        if history.rows is None and work >= Costs.least_to_sample:
-            history.rows = costs.sample_rows(matrix, n)
-        rows = history.rows or costs.Rows(entries)
-        if sparse or rows.entries < Costs.nearly_empty * n * n:
-            if aggregation.is_installed():
-                return (yield from _for_sparse(systems, options.method, rows, history))
-        elif not history.solves and (built := lowrank.if_worthwhile(values)):
+
+    is_dense = "nnz" not in matrix
+    large = is_dense and n * systems.b.dtype.to_real().itemsize >= Costs.least_for_lowrank
+    if history.rows is None and (large if is_dense else work >= Costs.least_to_sample):
+        history.rows = costs.sample_rows(matrix, n)
+    rows = history.rows or costs.Rows(entries)
+    is_sparse = not filled or rows.entries < Costs.nearly_empty * n * n
+    if options.method != "auto" and not (is_sparse or large):
+        return None
+    factor = Factor(systems, rows, count, set_up.for_pattern)
+    if factor.time < Costs.least_iterations * Costs.dense_entry * work and is_dense and not large:
+        return Plan([Rival(Choice("sequential", "cholesky"))])
+
+    method = "sequential" if options.method == "auto" else options.method
+    factor.in_lanes &= method == "sequential"
+    times = costs.iterative(systems, rows)
+    rivals = [Rival(Choice(method, "jacobi"), math.inf, count * times.jacobi)]
+    if is_sparse and n >= Costs.least_for_multigrid and entries <= Costs.most_for_multigrid:
+        stores = options.method == "auto" and n <= Costs.most_to_store
+        time = times.set_up + costs.cycles(systems, rows) * count * times.cycle
+        rivals += [Rival(Choice("recycle" if stores else method, "amg"), time, count * times.cycle)]
+    elif large and not history.solves:
+        pays = factor.time > Costs.lowrank_iterations * math.sqrt(count) * times.jacobi
+        if pays and (built := lowrank.if_worthwhile(values)):
             set_up.preconditioners["lowrank"] = built
-            return Plan(Choice(baseline.method, "lowrank"))
-    if sparse or options.method != "auto":
-        return None
-    return (yield from _for_dense(systems, baseline.preconditioner, history))
+            return Plan([Rival(Choice(baseline.method, "lowrank"))])
+    if filled and not is_sparse and factor.time == math.inf and options.method == "auto":
+        return (yield from _for_dense(systems, "jacobi", history))
+    rivals.append(Rival(Choice(method, "cholesky", factor.in_lanes), factor.time))
+    plan = Plan(rivals, factor, provisional=rivals[0].choice)
+    yield from _weigh_jacobi(systems, plan, rows, history)
+    return plan
 
 
 def solves(systems: Systems, history: History) -> int:
@@ -79,37 +131,45 @@ def solves(systems: Systems, history: History) -> int:
     return max(history.solves + systems.solves, history.expected_solves)
 
 
-def _for_sparse(systems: Systems, method: str, rows: costs.Rows, history: History) -> Planning:
-    """Jacobi, or multigrid if Jacobi would take longer than its set-up and its cycles."""
-    n, jacobi, multigrid = systems.b.shape[-1], Choice(method, "jacobi"), Choice(method, "amg")
-    if method == "auto":
-        jacobi = Choice("sequential", "jacobi")
-        multigrid = Choice("recycle" if n <= Costs.most_to_store else "sequential", "amg")
-    even, time, cycle = costs.multigrid(systems, rows, solves(systems, history))
-    patience = Costs.overrun * even
-    if not rows.diffusive:
-        # A cycle then does about what its cost in iterations does, unless rounding stalls those.
-        even = patience = max(patience, min(1.5 * n, 10 * patience))
-    if history.iterations > even * history.solves:
-        # Jacobi's cost is known, so multigrid must do better or give way again.
-        return Plan(multigrid, history.iterations / history.solves / cycle, jacobi)
-    if time < Costs.least_for_sparse_trial and not systems.observer:
-        return Plan(jacobi, even, multigrid, provisional=jacobi)
-    root = even / (Costs.iterations_per_digit * costs.digits(systems))  # of the condition number
+def _weigh_jacobi(
+    systems: Systems, plan: Plan, rows: costs.Rows, history: History
+) -> Generator[Attempt, None, None]:
+    """Sets the time of the first rival: to zero if it is to go first on trust."""
+    jacobi, *others = plan.rivals
+    if history.iterations:
+        jacobi.time = history.iterations / history.solves * jacobi.iteration
+        return
+    usual = Costs.iterations_per_digit if systems.packed else Costs.dense_iterations_per_digit
     few = math.prod(systems.b.shape[1:-1]) <= Costs.most_for_own_trial
-    own = few and not systems.order and not systems.observer and jacobi.method == "sequential"
-    length = max(8, math.ceil((2.0 if own else 1.3) * root))
-    is_known = history.iterations or not rows.diffusive or rows.condition <= root**2
-    if is_known or length >= min(systems.maxiter, n):
-        return Plan(jacobi, patience, multigrid, provisional=jacobi)
-    begin = trial.on_systems if own else trial.on_noise
-    yield (run := Attempt(begin(systems, length), Choice("sequential", "jacobi")))
-    start = run if own else None
-    if own:
-        root = min(root, length / 2.2)  # the most that so few steps show, for a rough b in 3D
-    if trial.shows_condition_above(run.outcome, root**2):
-        return Plan(multigrid, start=start, provisional=run.choice)
-    return Plan(jacobi, patience, multigrid, start, jacobi)
+    own = few and not systems.order and not systems.observer and jacobi.choice.method == "sequential"
+    ruled_out = 0.0  # the root of a condition number that A0 is known to exceed
+    while True:
+        time = min(rival.time for rival in others)
+        even = min(time / jacobi.iteration, 2.0**62)  # the iterations that take as long
+        root = even / (usual * costs.digits(systems))
+        length = max(8, math.ceil((2.0 if own else 1.3) * root))
+        is_cheap = time < Costs.least_for_trial and not systems.observer
+        if rows.condition <= root**2 or (
+            even >= Costs.least_iterations and (is_cheap or length >= systems.maxiter)
+        ):
+            break
+        if even >= Costs.least_iterations and root > 2 * ruled_out:
+            if length >= systems.b.shape[-1]:
+                break
+            begin = trial.on_systems if own else trial.on_noise
+            yield (run := Attempt(begin(systems, length), Choice("sequential", "jacobi")))
+            plan.start, ruled_out = run if own else plan.start, root
+            # So few steps show no more than this, for a rough b in 3D.
+            shown = min(root, length / 2.2) if own else root
+            if not trial.shows_condition_above(run.outcome, shown**2):
+                break
+            if own and run.outcome.worst < Status.MAXITER:
+                break
+            own = False
+        if not plan.look_closer():
+            jacobi.time = Costs.after_overrun * time
+            return
+    jacobi.time = 0.0
 
 
 def _for_dense(systems: Systems, preconditioner: str, history: History) -> Planning:
@@ -125,4 +185,6 @@ def _for_dense(systems: Systems, preconditioner: str, history: History) -> Plann
         yield (run := Attempt(trial.on_noise(systems, length), plain))
         # Without outlying eigenvalues, which stored directions remove, the estimate grows slowly.
         pays = trial.shows_condition_above(run.outcome, min(root, 2 * length) ** 2)
-    return Plan(recycle) if pays else Plan(plain, 2 * even, recycle, provisional=plain)
+    if pays:
+        return Plan([Rival(recycle)])
+    return Plan([Rival(plain, 0.0, 1.0), Rival(recycle, even)], provisional=plain)

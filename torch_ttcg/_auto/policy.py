@@ -8,23 +8,26 @@ forward solves add to the history, so a backward pass gives the same bits each t
 import dataclasses
 import math
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
 
 import torch
 
 from torch_ttcg._auto import costs, plans
 from torch_ttcg._auto.costs import Costs
-from torch_ttcg._auto.plans import Attempt, Choice, Plan
+from torch_ttcg._auto.factor import fills_lanes
+from torch_ttcg._auto.plans import IN_LANES, Attempt, Choice, Plan
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.iterate import Outcome, Systems, in_one_launch
 from torch_ttcg._options import Options
+from torch_ttcg._preconditioners.base import Preconditioner
+from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
 from torch_ttcg._set_up import SetUp
 from torch_ttcg._status import Status
 
 _ITERATIONS, _PRODUCTS, _COUNTS = 1, 2, slice(1, 3)  # rows of a report; the counts are both
 _Attempts = Generator[Attempt, None, Attempt]
+_Build = Callable[[str], Preconditioner]
 
 
 def attempts(
@@ -32,12 +35,27 @@ def attempts(
     options: Options,
     A0: Coefficient,
     set_up: SetUp,
-    prepare: Callable[[str], Any],
+    build: _Build,
+    by_name: bool,
 ) -> Iterator[Attempt]:
-    """The last one has the answer. ``prepare`` builds a preconditioner by its name."""
+    """The last one has the answer. ``build`` gives a preconditioner by its name.
+
+    Unless the preconditioner was asked for ``by_name``, the user has given an object.
+    """
     history, b, method, name = set_up.history, systems.b, options.method, options.preconditioner
+    may_plan = A0.is_stored and not cuda.serves(b)
+    is_large = b.numel() >= Costs.least_to_plan
     if name == "auto":
+        tries_lanes = method == "auto" and is_large and not systems.packed
         name = "jacobi" if A0.values is not None or A0.diagonal() is not None else "none"
+    else:
+        tries_lanes = name == "cholesky" and by_name and method in ("auto", "sequential")
+    if tries_lanes and may_plan and b.numel() and fills_lanes(systems):
+        attempt = yield from _in_lanes(systems, set_up)
+        if attempt and attempt.outcome.worst < Status.MAXITER:
+            return
+    if name == "cholesky" and method == "auto":
+        method = "sequential"  # there are too few directions to be worth storing
     baseline = Choice(default_method(systems) if method == "auto" else method, name)
     learns = options.stage == "solve" and set_up.store is not None
     if learns:
@@ -51,14 +69,14 @@ def attempts(
     systems.store = set_up.store if history.recycles else None
 
     plan, is_open = None, "auto" in (method, options.preconditioner) and name in ("jacobi", "none")
-    if b.numel() >= Costs.least_to_plan and is_open and A0.is_stored and not cuda.serves(b):
+    if is_large and is_open and may_plan:
         plan = yield from plans.make(systems, options, A0.tensors[0], baseline, set_up)
     if plan is None:
         yield (last := Attempt(systems, baseline))
     else:
         # With a fixed budget, to reach it is no failure.
         failure = Status.MAXITER + (options.on_maxiter != "raise")
-        last = yield from _follow(systems, plan, baseline, failure, prepare)
+        last = yield from _follow(systems, plan, baseline, failure, set_up, build)
         if learns and last.choice != plan.provisional and last.outcome.worst < failure:
             history.choice = last.choice
     if learns:
@@ -89,34 +107,68 @@ def for_logdet(matrix: Coefficient) -> str | None:
 
 
 def _follow(
-    systems: Systems, plan: Plan, baseline: Choice, failure: int, prepare: Callable[[str], Any]
+    systems: Systems, plan: Plan, baseline: Choice, failure: int, set_up: SetUp, build: _Build
 ) -> _Attempts:
-    def run(choice: Choice, start: Outcome | None, maxiter: int) -> _Attempts:
-        try:
-            prepare(choice.preconditioner)
-        except (ImportError, MemoryError):
-            choice = choice._replace(preconditioner=baseline.preconditioner)
-        x0 = start.x if start else systems.x0
-        yield (attempt := Attempt(dataclasses.replace(systems, maxiter=maxiter, x0=x0), choice))
-        if start:
-            attempt.outcome.report[_COUNTS] += start.report[_COUNTS]
-        return attempt
-
     if plan.start and plan.start.outcome.worst < Status.MAXITER:
         return plan.start
     start = plan.start.outcome if plan.start else None
     if start and start.worst > Status.MAXITER:
         start = None
     left = systems.maxiter - (int(start.report[_ITERATIONS].max()) if start else 0)
-    first = left if systems.observer or 2 * plan.patience > left else math.ceil(plan.patience)
-    last = yield from run(plan.first, start, first)
-    if plan.second and first < left and last.outcome.worst == Status.MAXITER:
-        last = yield from run(plan.second, last.outcome, left - first)
-    if last.outcome.worst < failure or (first == systems.maxiter and last.choice == baseline):
+    last = None
+    while rival := plan.leader():
+        choice, patience = rival.choice, plan.patience(rival)
+        if choice.in_lanes:
+            attempt = yield from _in_lanes(systems, set_up)
+            if attempt and attempt.outcome.worst < Status.MAXITER:
+                return attempt
+            choice = choice._replace(in_lanes=False)
+        rival.time = math.inf
+        try:
+            if choice.preconditioner != "none" and build(choice.preconditioner)._has_failed:
+                continue
+        except MemoryError:
+            continue
+        budget = left if systems.observer or 2 * patience > left else math.ceil(patience)
+        rest = dataclasses.replace(systems, maxiter=budget, x0=start.x if start else systems.x0)
+        rest.is_provisional = budget < left
+        yield (attempt := Attempt(rest, choice))
+        if start:
+            attempt.outcome.report[_COUNTS] += start.report[_COUNTS]
+        if last and not start and attempt.outcome.worst >= Status.MAXITER:
+            attempt.outcome = _better_of(attempt.outcome, last.outcome)
+        last, worst = attempt, attempt.outcome.worst
+        if worst == Status.MAXITER and budget < left:
+            start, left = last.outcome, left - budget
+            rival.time = Costs.after_overrun * budget * rival.iteration
+        elif worst in (Status.ILL_CONDITIONED, Status.BAD_PRECONDITIONER):
+            start, left = None, systems.maxiter
+        else:
+            break
+    if last and last.outcome.worst < failure:
         return last
-    again = yield from run(baseline, None, systems.maxiter)
-    again.outcome = _better_of(again.outcome, last.outcome)
+    if last and last.choice == baseline and last.systems.maxiter == systems.maxiter:
+        return last
+    yield (again := Attempt(systems, baseline))
+    if last:
+        again.outcome = _better_of(again.outcome, last.outcome)
     return again
+
+
+def _in_lanes(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attempt | None]:
+    """None if the systems need what only the driver does."""
+    matrices, structure = systems.matrices, None
+    if systems.observer or systems.trace_length or not systems.maxiter:
+        return None
+    if any("product" in matrix for matrix in matrices):
+        return None
+    if systems.packed:
+        analysis = kept_analysis(set_up.for_pattern, matrices[0], systems.b.shape[-1], 1)
+        if (structure := analysis.for_lanes()).storage > Costs.most_lane_entries:
+            return None
+    systems.structure = structure
+    yield (attempt := Attempt(systems, IN_LANES))
+    return attempt
 
 
 def _better_of(last: Outcome, earlier: Outcome) -> Outcome:

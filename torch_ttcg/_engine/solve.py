@@ -92,10 +92,11 @@ def solve(
         if set_up is (set_up := _set_up.find(handle, matrix, systems, thorough)):
             break
         systems.packed = set_up.packed
-        prepare = functools.partial(_prepare, set_up, given, matrix, systems.b)
-        for attempt in policy.attempts(systems, options, matrix, set_up, prepare):
-            method, name = attempt.choice
-            attempt.outcome = iterate(attempt.systems, method, prepare(name))
+        build = functools.partial(_build, set_up, given, matrix, systems.b)
+        for attempt in policy.attempts(systems, options, matrix, set_up, build, given is None):
+            method, name, in_lanes = attempt.choice
+            prepared = None if in_lanes or name == "none" else build(name)._prepare(systems.b)
+            attempt.outcome = iterate(attempt.systems, method, prepared, in_lanes)
         if not (attempt.outcome.worst and set_up.lasting):
             break
 
@@ -136,18 +137,15 @@ def matrix_batch(A: Series, b: Tensor, given: Preconditioner | None) -> Shape:
     return batch
 
 
-def _prepare(
+def _build(
     set_up: _set_up.SetUp, given: Preconditioner | None, matrix: Coefficient, b: Tensor, name: str
-) -> Any:
-    """The preconditioner as the iteration takes it. One that is made of tensors is kept."""
-    if name == "none":
-        return None
+) -> Preconditioner:
     found = set_up.preconditioners.get(name)
     if found is None:
         found = KINDS[name]._for_solve(matrix, b, set_up.for_pattern) if given is None else given
-        if found._built:
+        if found._is_kept:
             set_up.preconditioners[name] = found
-    return found._prepare(b)
+    return found
 
 
 def _per_system(values: Tensor, folding: Folding) -> Tensor:

@@ -37,6 +37,8 @@ class Systems:
     packed: Any = None  # from `pack`, for a sparse A0 on the CPU
     store: Any = None  # a native.KeptStore, where the method finds what earlier solves have left
     extends_store: bool = False
+    is_provisional: bool = False  # whether a system that reaches maxiter skips its later orders
+    structure: Any = None  # of a sparse A0's factor, for a solve in lanes
 
     @property
     def solves(self) -> int:
@@ -65,8 +67,11 @@ class Outcome(NamedTuple):
     trace: Tensor | None  # alpha and beta of order 0: (*batch, columns, trace_length, 2)
 
 
-def iterate(systems: Systems, method: str, preconditioner: Any) -> Outcome:
-    """``preconditioner`` is None, or what the ``_prepare`` of one has returned."""
+def iterate(systems: Systems, method: str, preconditioner: Any, in_lanes: bool = False) -> Outcome:
+    """``preconditioner`` is None, or what the ``_prepare`` of one has returned.
+
+    For ``in_lanes``, see csrc/cpu/lanes/lanes.h.
+    """
     b, x0, order, matrices = systems.b, systems.x0, systems.order, systems.matrices
     (terms, *batch, columns, n), dtype, device = b.shape, b.dtype, b.device
     communicator = matrices[0].get("communicator")
@@ -95,6 +100,10 @@ def iterate(systems: Systems, method: str, preconditioner: Any) -> Outcome:
         "residual": residual,
         "store_bytes": STORE_BYTES,
     }
+    if systems.is_provisional:
+        problem["is_provisional"] = True
+    if in_lanes:
+        problem.update(in_lanes=True, structure=systems.structure)
     if x0 is not None:
         problem.update(guess=x0, guess_terms=x0.shape[0])
     if trace is not None:

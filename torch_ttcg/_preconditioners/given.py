@@ -16,6 +16,7 @@ class Custom(Preconditioner):
     """The user's function or object. It sees A's batch shape, whatever axes vmap has added."""
 
     _name = "callable"
+    _is_kept = False  # it is given with each solve
 
     def __init__(self, function: Any, shape: Shape) -> None:
         def apply(residual: Tensor) -> Tensor:

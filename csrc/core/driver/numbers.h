@@ -20,6 +20,12 @@ struct Limits {
   static constexpr double slight_asymmetry = kDouble ? 1e-5 : 3e-4;
 };
 
+// A pivot below this part of its diagonal entry may be all rounding error.
+template <class Real>
+TTCG_INLINE double pivot_noise(Index n) {
+  return 8 * Limits<Real>::epsilon * sqrt(double(n));
+}
+
 // Zero for a finite value and NaN for any other, so that a sum can carry the answer.
 template <class Value>
 TTCG_INLINE Value poison(Value value) {

@@ -171,6 +171,7 @@ struct CloseOrder : Phase<1> {
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     if (!is_finite(sums[0])) s.fail(Status::non_finite);
+    s.halted |= w.problem.is_provisional && s.failed;
     w.record(s, s.order) = OrderRecord{s.order_iterations, s.settled_residual};
     static_cast<Real*>(w.problem.residual)[s.order * w.problem.systems() + s.id] =
         Real(s.true_residual == 0 ? 0 : s.true_residual / s.rhs_norm);

@@ -53,7 +53,7 @@ class LaneFactor {
   LaneFactor(const LanePattern* pattern, Index n)
       : pattern_(pattern),
         n_(n),
-        noise_(Real(8 * Limits<Real>::epsilon * std::sqrt(double(n)))),
+        noise_(Real(pivot_noise<Real>(n))),
         values_(pattern ? Index(pattern->rows.size()) : row_start(n)),
         work_(n),
         pivots_(n),

@@ -3,6 +3,8 @@
 import array
 import functools
 import importlib
+import importlib.util
+import math
 from typing import Any
 
 import torch
@@ -19,54 +21,69 @@ class Analysis:
     """``parts`` is 2 for the real form of a complex matrix. The entries are not read."""
 
     def __init__(self, matrix: Matrix, n: int, parts: int) -> None:
-        self.parts = parts
         self.graph = native.graph(matrix=matrix, n=n, parts=parts, threads=torch.get_num_threads())
-        self.found: Any = None  # the last result of `structure`
-        self._is_dissected = False
+        # The structures found so far. One that is over its limit has sizes, but no rows.
+        self.best: Any = None
+        self.unmerged: Any = None
+        self._may_dissect = self.graph.links > 0 and _has_metis()
+        self._factors = 0  # made so far
+
+    @staticmethod
+    def key(parts: int) -> str:
+        return f"cholesky, {parts}"
 
     @functools.cached_property
     def forecast(self) -> tuple[float, bool]:
         """See csrc/cpu/symbolic/graph.h."""
         return self.graph.forecast()
 
-    @functools.cached_property
-    def for_lanes(self) -> Any:
-        """A structure with no stored zeros."""
-        return self.graph.analyse(most_entries=2**30, threads=1)
-
-    def structure(self, limit: int, factors: int = 1) -> Any:
-        """For so many factorisations. It has sizes but no rows if it is over ``limit`` bytes."""
-        options = {"merges": True, "most_entries": limit // 4, "threads": torch.get_num_threads()}
-        if self.found is None or not self.found.has_rows:
-            self.found, self._is_dissected = self.graph.analyse(**options), False
-        saving = _DISSECTION_SAVES * factors * self.found.flops / torch.get_num_threads()
-        is_wanted = saving > self.dissection_flops or 8 * self.found.storage > limit
-        if is_wanted and not self._is_dissected and (order := _nested_dissection(self.graph)):
-            dissected, self._is_dissected = self.graph.analyse(order=order, **options), True
-            self.found = min(self.found, dissected, key=lambda structure: structure.flops)
-        return self.found
-
     @property
     def dissection_flops(self) -> float:
-        return _DISSECTION_NODE * self.graph.nodes + _DISSECTION_LINK * self.graph.links
+        """What a better ordering would cost; infinite if there is none to be had."""
+        price = _DISSECTION_NODE * self.graph.nodes + _DISSECTION_LINK * self.graph.links
+        return price if self._may_dissect else math.inf
+
+    def for_lanes(self) -> Any:
+        """A structure with no stored zeros."""
+        if self.unmerged is None:
+            self.unmerged = self.graph.analyse(most_entries=2**30 - 1, threads=1)
+        return self.unmerged
+
+    def order_quickly(self, limit: int) -> None:
+        self.best = self._analyse(None, limit)
+
+    def for_factors(self, count: int, limit: int) -> Any:
+        """The structure for so many more, with a better ordering once that would have paid."""
+        if self.best is None:
+            self.order_quickly(limit)
+        self._factors += count
+        saving = _DISSECTION_SAVES * self._factors * self.best.flops / torch.get_num_threads()
+        is_too_large = 8 * count * self.best.storage > limit
+        if saving > self.dissection_flops or (is_too_large and self._may_dissect):
+            dissected = self._analyse(_nested_dissection(self.graph), limit)
+            self.best = min(self.best, dissected, key=lambda structure: structure.flops)
+            self._may_dissect = False
+        return self.best
+
+    def _analyse(self, order: list[int] | None, limit: int) -> Any:
+        most, threads = min(limit // 4, 2**62), torch.get_num_threads()
+        return self.graph.analyse(order=order, merges=True, most_entries=most, threads=threads)
 
 
 def kept_analysis(kept: dict[str, Any], matrix: Matrix, n: int, parts: int) -> Analysis:
     """From what a set-up keeps for its pattern."""
-    key = f"cholesky, {parts}"
-    if key not in kept:
+    if (key := Analysis.key(parts)) not in kept:
         kept[key] = Analysis(matrix, n, parts)
     return kept[key]
 
 
-def _nested_dissection(graph: Any) -> list[int] | None:
-    """By METIS. None if pymetis is not installed."""
-    try:
-        pymetis = importlib.import_module("pymetis")
-    except ImportError:
-        return None
-    if not graph.links:
-        return None
+@functools.cache
+def _has_metis() -> bool:
+    return importlib.util.find_spec("pymetis") is not None
+
+
+def _nested_dissection(graph: Any) -> list[int]:
+    pymetis = importlib.import_module("pymetis")
     starts, neighbours, weights = (array.array("i", part) for part in graph.adjacency())
     options = pymetis.Options(compress=0)  # which the graph already is
     adjacency = pymetis.CSRAdjacency(starts, neighbours)

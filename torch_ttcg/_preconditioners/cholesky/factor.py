@@ -11,10 +11,10 @@ from torch_ttcg._folding import Folding, broadcast
 from torch_ttcg._function import Function, VmapInfo
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
-from torch_ttcg._ops.library import DTYPE_CODES, native, plain
+from torch_ttcg._ops.library import native, plain
 from torch_ttcg._preconditioners.base import Preconditioner, build, normal_columns
 from torch_ttcg._preconditioners.cholesky import memory, numeric
-from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
+from torch_ttcg._preconditioners.cholesky.fresh import Fresh, describe_matrix
 from torch_ttcg._preconditioners.cholesky.numeric import Breakdown, Factors
 from torch_ttcg._preconditioners.scaled import Scaled, array, require, runs_compiled
 from torch_ttcg._torch.transforms import beneath_transforms, without_grad_wrappers
@@ -122,7 +122,10 @@ class Cholesky(Scaled):
             found = numeric.factorise_with_torch(values.reshape(-1, n, n))
         else:
             on_cpu = matrix.with_tensors([tensor.cpu() for tensor in matrix.tensors])
-            found, structure = _factorise(on_cpu, tuple(batch), kept, limit)
+            described = describe_matrix(on_cpu, tuple(batch))
+            found, structure = numeric.factorise(
+                described, n, values.dtype, math.prod(batch), kept, limit
+            )
             if len(found.values) < math.prod(batch):  # A repeats one matrix
                 copies = (t.expand(math.prod(batch), *t.shape[1:]).contiguous() for t in found[:3])
                 found = Factors(*copies, found.worst)
@@ -198,44 +201,6 @@ class Cholesky(Scaled):
         out, threads = torch.zeros_like(folded), torch.get_num_threads()
         kernel(x=folded, out=out, columns=folded.shape[-1], threads=threads, **self._on_cpu())
         return folding.unfold(out).to(x.device)
-
-
-class Fresh(Preconditioner):
-    """The factor of a solve's own A0, on the CPU. It crosses no op, so it is never packed."""
-
-    def __init__(self, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> None:
-        found, structure = _factorise(matrix, b.shape[1:-2], kept, memory.default_limit())
-        self._built, self.worst = [found.scales, found.values], found.worst
-        count, size = found.scales.shape
-        self._compiled = native.cholesky(
-            dtype=DTYPE_CODES[b.dtype],
-            n=b.shape[-1],
-            size=size,
-            factors=found.scales,
-            entries=list(range(count)) * (math.prod(b.shape[1:-2]) // count),
-            exact=not found.worst,
-            threads=torch.get_num_threads(),
-            **numeric.describe(structure, found.values),
-        )
-
-    def _prepare(self, b: Tensor) -> Any:
-        return self._compiled
-
-
-def _factorise(
-    matrix: Coefficient, batch: tuple[int, ...], kept: dict[str, Any], limit: int
-) -> tuple[Factors, Any]:
-    """The factors for this batch shape, or a single one if A is only broadcast to it."""
-    matrix = matrix.adjoined() if matrix.adjoint else matrix
-    values, n = matrix.tensors[0], matrix.shape[-1]
-    described = matrix.describe(values.new_empty((n, 0)), batch)
-    count = math.prod(batch) if described["batch_stride"] else 1
-    parts = 1 + values.is_complex()
-    if described["format"] == "dense":
-        structure = numeric.dense_structure(n * parts)
-    else:
-        structure = kept_analysis(kept, described, n, parts).structure(limit, count)
-    return numeric.factorise(described, n, values.dtype, count, structure, limit), structure
 
 
 def _require_entries(matrix: Coefficient) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_ttcg._ops.arguments import Matrix
 from torch_ttcg._ops.library import DTYPE_CODES, native
 from torch_ttcg._preconditioners.cholesky import memory
+from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
 
 dense_structure = functools.lru_cache(16)(native.dense_structure)
 
@@ -33,12 +34,20 @@ class Factors(NamedTuple):
 
 
 def factorise(
-    matrix: Matrix, n: int, dtype: torch.dtype, count: int, structure: Any, limit: int
-) -> Factors:
-    """In the matrix's own precision, or in double if single does not suffice."""
+    matrix: Matrix, n: int, dtype: torch.dtype, count: int, kept: dict[str, Any], limit: int
+) -> tuple[Factors, Any]:
+    """The factors and their structure; only one if all the matrices share their values.
+
+    They are in the matrix's own precision, or in double if single does not suffice.
+    """
+    count, parts = count if matrix["batch_stride"] else 1, 1 + dtype.is_complex
+    if "nnz" in matrix:
+        structure = kept_analysis(kept, matrix, n, parts).for_factors(count, limit)
+    else:
+        structure = dense_structure(n * parts)
     threads, precision = torch.get_num_threads(), dtype.to_real()
     breakdowns = torch.empty(count, dtype=torch.uint8, device="cpu")
-    scales = torch.empty(count, n * (1 + dtype.is_complex), dtype=torch.float64, device="cpu")
+    scales = torch.empty(count, n * parts, dtype=torch.float64, device="cpu")
     while True:
         memory.require(structure.numbers_needed(count, threads) * precision.itemsize, limit)
         values = torch.empty(count, structure.storage, dtype=precision, device="cpu")
@@ -57,7 +66,7 @@ def factorise(
             }
         )
         if not worst or precision == torch.float64:
-            return Factors(breakdowns, scales, values, worst)
+            return Factors(breakdowns, scales, values, worst), structure
         del values
         precision = torch.float64
 

@@ -284,7 +284,7 @@ class Factoriser {
     const Index size = structure_.size();
     double* scales = call_.scales + entry * size;
     Real* values = static_cast<Real*>(call_.factors.values) + entry * structure_.storage();
-    const double noise = 8 * Limits<double>::epsilon * std::sqrt(double(size));
+    const double noise = pivot_noise<double>(size);
     Job<Real> job{Source(call_, entry),
                   scales,
                   values,

@@ -1,0 +1,130 @@
+"""What a Cholesky factor would take to solve some systems."""
+
+import math
+from typing import Any
+
+import torch
+
+from torch_ttcg._auto.costs import Costs, Rows
+from torch_ttcg._ops.iterate import Systems
+from torch_ttcg._ops.library import instruction_set, native
+from torch_ttcg._preconditioners.cholesky import memory
+from torch_ttcg._preconditioners.cholesky.analysis import Analysis, kept_analysis
+
+_REGISTER_BYTES = {"baseline": 16, "avx2": 32, "avx512": 64}
+
+
+class Factor:
+    """The time that a factor and its solves would still take; infinite if it is too large.
+
+    For a sparse matrix that is first a guess, then a forecast from a search of the graph, and last
+    exact, from an ordering. Each step costs about ten times the one before.
+    """
+
+    def __init__(self, systems: Systems, rows: Rows, solves: int, kept: dict[str, Any]) -> None:
+        b, self._matrix = systems.b, systems.matrices[0]
+        self._b, self._rows, self._solves, self._kept = b, rows, solves, kept
+        self._parts, self._count = 1 + b.is_complex(), math.prod(b.shape[1:-2])
+        self._size, self._threads = b.shape[-1] * self._parts, torch.get_num_threads()
+        self._rate = Costs.flops_in_lane * lanes(b.dtype)
+        self.in_lanes = "nnz" in self._matrix and fills_lanes(systems)
+        self._analysis: Analysis | None = kept.get(Analysis.key(1 if self.in_lanes else self._parts))
+        self.time = self._predict()
+
+    def look_closer(self) -> bool:
+        """Improves the prediction, or says that it is final."""
+        if "nnz" not in self._matrix or self._structure is not None or self._is_narrow:
+            return False
+        if self._analysis is None:
+            parts = 1 if self.in_lanes else self._parts
+            self._analysis = kept_analysis(self._kept, self._matrix, self._b.shape[-1], parts)
+        elif self.in_lanes:
+            self._analysis.for_lanes()
+        else:
+            self._analysis.order_quickly(memory.default_limit())
+        self.time = self._predict()
+        return True
+
+    @property
+    def _structure(self) -> Any:
+        return self._analysis and (self._analysis.unmerged if self.in_lanes else self._analysis.best)
+
+    @property
+    def _is_narrow(self) -> bool:
+        """Whether it seems to be a band with a kernel of its own. If not, it is nearly one."""
+        return self._rows.reach <= native.WIDEST_BAND and self._parts == 1 and not self.in_lanes
+
+    def _predict(self) -> float:
+        size, structure = self._size, self._structure
+        if self._is_narrow:
+            each = size * (Costs.band_unknown + self._solves * Costs.band_solve_unknown)
+            return Costs.factor_once + self._count * each / self._threads
+        if "nnz" not in self._matrix:
+            once = Costs.dense_factor_once + Costs.dense_factor_entry * size**2
+            return self._with_solves(once + size**3 / 3 / self._rate, size**2 / 2, size**2)
+        if structure is None:
+            analysis, flops, entries = self._forecast()
+            overhead = 0.0
+        else:
+            analysis, flops, entries = 0.0, structure.flops, structure.storage
+            overhead = Costs.factor_supernode * structure.supernodes
+            overhead += Costs.factor_update * structure.updates
+        if self.in_lanes and entries > Costs.most_lane_entries:
+            self.in_lanes, self._analysis = False, self._kept.get(Analysis.key(self._parts))
+            return self._predict()
+        if self.in_lanes:
+            work = Costs.lane_flop * flops + Costs.lane_entry * entries * (1 + self._solves)
+            groups = math.ceil(self._count / lanes(self._b.dtype))
+            return analysis + work * math.ceil(groups / self._threads)
+        # What is too large to take at its word gets a closer look, or a better ordering.
+        held = entries if structure else entries / 4
+
+        def total(left: float) -> float:
+            numeric = left * flops / self._rate + math.sqrt(left) * Costs.factor_entry * entries
+            return self._with_solves(numeric + overhead, left**0.5 * entries, left**0.5 * held)
+
+        time = total(1)
+        if self._analysis and (price := self._analysis.dissection_flops) < math.inf:
+            time = min(time, price / (Costs.flops_in_lane * lanes(torch.float64)) + total(0.5))
+        return analysis + time
+
+    def _forecast(self) -> tuple[float, float, float]:
+        """The time that the analysis will take, and the factor's flops and entries."""
+        size, n, entries = self._size, self._b.shape[-1], self._rows.entries
+        if self._analysis is None:
+            nodes, links, time = n, entries, Costs.read_entry * entries
+            width = min(self._rows.reach, Costs.mesh_width * math.sqrt(entries)) * self._parts
+            is_band = self._rows.reach <= entries / n
+        else:
+            nodes, links, time = self._analysis.graph.nodes, self._analysis.graph.links, 0
+            width, is_band = self._analysis.forecast
+        ordering = Costs.order_node * nodes + Costs.order_link * links
+        if is_band:
+            return time + Costs.order_band * ordering, size * width**2, size * (width + 1)
+        flops = size * (Costs.mesh_flops * width**2 + (entries / n) ** 2)
+        time += ordering / min(self._threads, Costs.order_threads)
+        return time, flops, Costs.mesh_entries * math.sqrt(size * flops)
+
+    def _with_solves(self, numeric: float, entries: float, held: float) -> float:
+        if self._count * held * self._b.dtype.to_real().itemsize > memory.default_limit():
+            return math.inf
+        solve = Costs.solve_entry * entries + Costs.solve_unknown * self._size
+        if self._b.shape[-2] >= Costs.side_by_side_columns:
+            solve *= Costs.solve_columns
+        return Costs.factor_once + self._count * (numeric + self._solves * solve) / self._threads
+
+
+def lanes(dtype: torch.dtype) -> int:
+    return _REGISTER_BYTES[instruction_set()] // dtype.to_real().itemsize
+
+
+def fills_lanes(systems: Systems) -> bool:
+    """Whether the matrices are many and small enough to be factored side by side."""
+    b, matrix = systems.b, systems.matrices[0]
+    if not matrix.get("batch_stride"):
+        return False
+    count, size = math.prod(b.shape[1:-2]), b.shape[-1] * (1 + b.is_complex())
+    if "nnz" in matrix:
+        return 2 * count >= lanes(b.dtype) and matrix["nnz"] <= Costs.most_lane_entries
+    # The smaller they are, the more the driver's work on each outweighs an idle lane.
+    return size <= Costs.most_in_lanes * min(1, count / lanes(b.dtype)) ** 0.5
