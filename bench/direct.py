@@ -77,14 +77,16 @@ def updates(small: bool) -> Contest:
         for entries in values:
             x = solver.update(pattern.with_values(entries)).solve(b)
             results.append([x.detach(), *torch.autograd.grad(x.square().sum(), (entries, b))])
-        return [np.stack(parts) for parts in zip(*results, strict=True)]
+        return list(zip(*results, strict=True))
 
     loads = np.tile(load, (len(matrices), 1))
     return Contest(ours, cholmod.as_peer(lambda: cholmod.training_steps(matrices, loads)))
 
 
 def dense(systems: int, n: int, order: int, small: bool) -> Contest:
-    A, (b,) = workloads.batch(min(systems, 16), min(n, 70)) if small else workloads.batch(systems, n)
+    A, (b,) = (
+        workloads.batch(min(systems, 16), min(n, 70)) if small else workloads.batch(systems, n)
+    )
     if systems == 1:
         A, b = [a[0] for a in A], b[0]
     return dense_contest((A, [b]), with_jax=False, order=order)
@@ -98,7 +100,10 @@ def _contests() -> Iterator[tuple[str, Callable[[bool], Contest | None]]]:
         if scipy.io.mminfo(path)[2] >= _LEAST_ENTRIES:
             yield f"matrices/{path.name.split('.')[0]}", functools.partial(matrix_contest, path)
     yield "updates", updates
-    for group, systems, sizes in (("batches", _BATCH_SYSTEMS, BATCH_SIZES), ("dense", 1, DENSE_SIZES)):
+    for group, systems, sizes in (
+        ("batches", _BATCH_SYSTEMS, BATCH_SIZES),
+        ("dense", 1, DENSE_SIZES),
+    ):
         for n in sizes:
             for order in (0, ORDER):
                 yield f"{group}/{n}-order-{order}", functools.partial(dense, systems, n, order)

@@ -44,7 +44,9 @@ def jax_cg(A: list[Tensor], b: Tensor) -> Contender:
     return lambda: jax.block_until_ready(run(*arrays))
 
 
-def dense_contest(workload: tuple[list[Any], list[Any]], with_jax: bool, order: int = ORDER) -> Contest:
+def dense_contest(
+    workload: tuple[list[Any], list[Any]], with_jax: bool, order: int = ORDER
+) -> Contest:
     A, b = [torch.from_numpy(a) for a in workload[0]], torch.from_numpy(workload[1][0])
 
     def cholesky() -> list[Tensor]:
@@ -54,7 +56,10 @@ def dense_contest(workload: tuple[list[Any], list[Any]], with_jax: bool, order: 
     def triangular() -> list[Tensor]:
         factor, solve = torch.linalg.cholesky(A[0]), torch.linalg.solve_triangular
         return recurrence(
-            A, b[..., None], lambda c: solve(factor.mT, solve(factor, c, upper=False), upper=True), order
+            A,
+            b[..., None],
+            lambda c: solve(factor.mT, solve(factor, c, upper=False), upper=True),
+            order,
         )
 
     peers = {"torch Cholesky": cholesky, "torch Cholesky, triangular": triangular}
@@ -79,7 +84,9 @@ def grid_contest(workload: tuple[list[Any], list[Any]], with_direct: bool) -> Co
 
     def multigrid() -> list[Any]:
         levels = pyamg.smoothed_aggregation_solver(A[0])
-        return recurrence(A, b, lambda c: levels.solve(c, tol=RTOL, accel="cg", maxiter=1000), ORDER)
+        return recurrence(
+            A, b, lambda c: levels.solve(c, tol=RTOL, accel="cg", maxiter=1000), ORDER
+        )
 
     def jacobi_cg() -> list[Tensor]:
         diagonal = torch.from_numpy(A[0].diagonal())[:, None]

@@ -9,7 +9,17 @@ from torch_ttcg._preconditioners.jacobi import Jacobi, jacobi
 from torch_ttcg._preconditioners.lowrank import LowRank, lowrank
 from torch_ttcg._preconditioners.multigrid import Multigrid, amg
 
-__all__ = ["Cholesky", "Jacobi", "LowRank", "Multigrid", "Preconditioner", "amg", "cholesky", "jacobi", "lowrank"]
+__all__ = [
+    "Cholesky",
+    "Jacobi",
+    "LowRank",
+    "Multigrid",
+    "Preconditioner",
+    "amg",
+    "cholesky",
+    "jacobi",
+    "lowrank",
+]
 
 
 def __dir__() -> list[str]:

@@ -3,6 +3,7 @@
 
 #include "bindings/hooks.h"
 #include "bindings/scaling.h"
+#include "cpu/parallel.h"
 #include "cpu/symbolic/schedule.h"
 
 namespace ttcg {
@@ -52,7 +53,7 @@ py::tuple adjacency(const Graph& graph) {
 // Python has checked that `values` is as long as the structure says.
 Factors read_factors(const Arguments& given) {
   const Factors factors{given.get<SharedStructure>("structure"), given.get<bool>("single"),
-                        given.array("values"), given.size("count")};
+                        given.array("values"), given.size("count"), nullptr};
   require(factors.structure && factors.structure->size() > 0 && factors.count > 0,
           "there is no factor");
   return factors;
@@ -85,6 +86,42 @@ std::unique_ptr<Preconditioner> cholesky(const py::kwargs& keywords) {
   auto made = dispatch([&](auto isa) { return make_cholesky<isa()>(scaling, factors, threads); });
   made->is_exact = given.get<bool>("exact");
   return made;
+}
+
+// For a small dense matrix, whose factor takes less time than a call from Python does.
+std::unique_ptr<Preconditioner> small_dense(const Problem& problem, const Matrix& matrix) {
+  constexpr Index kMostSmall = 256;
+  const Index size = problem.n * problem.parts();
+  if (size > kMostSmall || problem.matrices > 1) return nullptr;
+  const auto structure = std::make_shared<symbolic::Structure>(symbolic::dense_structure(size));
+  const auto memory = std::make_shared<Buffer<double>>(structure->storage() + size);
+  const Factors factors{structure, false, memory->get(), 1, memory};
+  double* scales = memory->get() + structure->storage();
+  Breakdown breakdown;
+  return dispatch([&](auto isa) -> std::unique_ptr<Preconditioner> {
+    factorise<isa()>({factors, problem.dtype, matrix, scales, &breakdown, 1, check_signals});
+    if (breakdown != Breakdown::none) return nullptr;
+    auto made = make_cholesky<isa()>({problem.dtype, problem.n, size, scales, {0}}, factors, 1);
+    made->is_exact = true;
+    return made;
+  });
+}
+
+// A factor that needs no analysis and little memory, in one call. None for other matrices, and
+// after a breakdown.
+std::unique_ptr<Preconditioner> quick_factor(py::handle dict, int dtype, Index n, Index matrices,
+                                             int threads) {
+  const Matrix matrix = read_matrix(dict);
+  Problem problem{};
+  problem.dtype = to_dtype(dtype);
+  problem.n = n;
+  problem.matrices = matrices;
+  require(n > 0 && n <= kMostUnknowns && matrices > 0 && matrices <= kMostUnknowns && threads > 0,
+          "there is no factor");
+  const py::gil_scoped_release released;
+  if (matrix.format == Matrix::dense) return small_dense(problem, matrix);
+  require(matrix.format == Matrix::csr, "a factor needs the entries of A");
+  return dispatch([&](auto isa) { return make_band<isa()>(problem, matrix, threads); });
 }
 
 // Calls visit(matrix, supernode, panel) for all of them.
@@ -186,6 +223,8 @@ const Binding binding([](py::module_& module) {
     return std::make_shared<symbolic::Structure>(symbolic::unpack(
         given.array<std::int32_t>("list"), given.size("length"), given.size("size", kMostUnknowns)));
   });
+  module.attr("WIDEST_BAND") = kWidestBand;
+  module.def("quick_factor", quick_factor);
   module.def("factorise", factorise_batch);
   module.def("cholesky", cholesky);
   module.def("factor_diagonal", copy_diagonal);

@@ -58,6 +58,7 @@ class Costs:
     least_to_sample = 2**14  # multiplications in one iteration of all solves
     least_for_dense_trial = 2**18  # the same
     least_for_trial = 1e6  # the time that the alternative would take
+    least_estimate = 5e6  # the time that an estimate of a determinant takes
     least_iterations = 20  # for Jacobi to have a chance
     least_for_multigrid = 128  # unknowns; it has a single level below that
     least_for_lowrank = 11_200  # real bytes in a row; stored directions do as well below that
@@ -65,6 +66,7 @@ class Costs:
     most_for_multigrid = 2**28  # entries, so that every level fits 32-bit indices
     most_to_store = 2048  # unknowns, where products are cheap or their cost is unknown
     most_in_turn = 1024  # unknowns, for stored directions to beat columns side by side
+    most_unweighed = 500  # unknowns of a dense matrix that is factored with no trial run
     most_in_lanes = 128  # real unknowns of a dense matrix
     most_lane_entries = 300_000  # of a sparse factor
     most_for_own_trial = 4  # systems that a trial runs on, so that its iterations are not lost

@@ -21,14 +21,18 @@ class Factor:
     exact, from an ordering. Each step costs about ten times the one before.
     """
 
-    def __init__(self, systems: Systems, rows: Rows, solves: int, kept: dict[str, Any]) -> None:
+    def __init__(
+        self, systems: Systems, rows: Rows, solves: int, kept: dict[str, Any], may_use_lanes: bool
+    ) -> None:
         b, self._matrix = systems.b, systems.matrices[0]
         self._b, self._rows, self._solves, self._kept = b, rows, solves, kept
         self._parts, self._count = 1 + b.is_complex(), math.prod(b.shape[1:-2])
         self._size, self._threads = b.shape[-1] * self._parts, torch.get_num_threads()
         self._rate = Costs.flops_in_lane * lanes(b.dtype)
-        self.in_lanes = "nnz" in self._matrix and fills_lanes(systems)
-        self._analysis: Analysis | None = kept.get(Analysis.key(1 if self.in_lanes else self._parts))
+        self.in_lanes = may_use_lanes and "nnz" in self._matrix and fills_lanes(systems)
+        self._analysis: Analysis | None = kept.get(
+            Analysis.key(1 if self.in_lanes else self._parts)
+        )
         self.time = self._predict()
 
     def look_closer(self) -> bool:
@@ -47,7 +51,9 @@ class Factor:
 
     @property
     def _structure(self) -> Any:
-        return self._analysis and (self._analysis.unmerged if self.in_lanes else self._analysis.best)
+        return self._analysis and (
+            self._analysis.unmerged if self.in_lanes else self._analysis.best
+        )
 
     @property
     def _is_narrow(self) -> bool:

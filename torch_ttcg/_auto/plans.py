@@ -23,7 +23,7 @@ class Choice(NamedTuple):
     in_lanes: bool = False  # see csrc/cpu/lanes/lanes.h
 
 
-IN_LANES = Choice("sequential", "cholesky", True)
+FACTORED, IN_LANES = Choice("sequential", "cholesky"), Choice("sequential", "cholesky", True)
 
 
 @dataclasses.dataclass
@@ -46,7 +46,7 @@ class Rival:
 
 @dataclasses.dataclass
 class Plan:
-    """The rival that is expected to be fastest runs, until it has taken longer than another would."""
+    """The rival that should be fastest runs, until it has taken longer than another would."""
 
     rivals: list[Rival]
     factor: Factor | None = None  # which predicts the last rival's time
@@ -101,12 +101,8 @@ def make(
     is_sparse = not filled or rows.entries < Costs.nearly_empty * n * n
     if options.method != "auto" and not (is_sparse or large):
         return None
-    factor = Factor(systems, rows, count, set_up.for_pattern)
-    if factor.time < Costs.least_iterations * Costs.dense_entry * work and is_dense and not large:
-        return Plan([Rival(Choice("sequential", "cholesky"))])
-
     method = "sequential" if options.method == "auto" else options.method
-    factor.in_lanes &= method == "sequential"
+    factor = Factor(systems, rows, count, set_up.for_pattern, method == "sequential")
     times = costs.iterative(systems, rows)
     rivals = [Rival(Choice(method, "jacobi"), math.inf, count * times.jacobi)]
     if is_sparse and n >= Costs.least_for_multigrid and entries <= Costs.most_for_multigrid:
@@ -122,7 +118,7 @@ def make(
         return (yield from _for_dense(systems, "jacobi", history))
     rivals.append(Rival(Choice(method, "cholesky", factor.in_lanes), factor.time))
     plan = Plan(rivals, factor, provisional=rivals[0].choice)
-    yield from _weigh_jacobi(systems, plan, rows, history)
+    yield from weigh_jacobi(systems, plan, rows, history)
     return plan
 
 
@@ -131,8 +127,8 @@ def solves(systems: Systems, history: History) -> int:
     return max(history.solves + systems.solves, history.expected_solves)
 
 
-def _weigh_jacobi(
-    systems: Systems, plan: Plan, rows: costs.Rows, history: History
+def weigh_jacobi(
+    systems: Systems, plan: Plan, rows: costs.Rows, history: History, on_noise: bool = False
 ) -> Generator[Attempt, None, None]:
     """Sets the time of the first rival: to zero if it is to go first on trust."""
     jacobi, *others = plan.rivals
@@ -140,8 +136,10 @@ def _weigh_jacobi(
         jacobi.time = history.iterations / history.solves * jacobi.iteration
         return
     usual = Costs.iterations_per_digit if systems.packed else Costs.dense_iterations_per_digit
-    few = math.prod(systems.b.shape[1:-1]) <= Costs.most_for_own_trial
-    own = few and not systems.order and not systems.observer and jacobi.choice.method == "sequential"
+    few = math.prod(systems.b.shape[1:-1]) <= Costs.most_for_own_trial and not on_noise
+    own = (
+        few and not systems.order and not systems.observer and jacobi.choice.method == "sequential"
+    )
     ruled_out = 0.0  # the root of a condition number that A0 is known to exceed
     while True:
         time = min(rival.time for rival in others)

@@ -14,14 +14,14 @@ import torch
 from torch_ttcg._auto import costs, plans
 from torch_ttcg._auto.costs import Costs
 from torch_ttcg._auto.factor import fills_lanes
-from torch_ttcg._auto.plans import IN_LANES, Attempt, Choice, Plan
+from torch_ttcg._auto.plans import FACTORED, IN_LANES, Attempt, Choice, Plan
 from torch_ttcg._operators.base import Coefficient
-from torch_ttcg._operators.dense import DenseCoefficient
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.iterate import Outcome, Systems, in_one_launch
 from torch_ttcg._options import Options
 from torch_ttcg._preconditioners.base import Preconditioner
 from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
+from torch_ttcg._preconditioners.cholesky.fresh import Fresh
 from torch_ttcg._set_up import SetUp
 from torch_ttcg._status import Status
 
@@ -46,12 +46,12 @@ def attempts(
     may_plan = A0.is_stored and not cuda.serves(b)
     is_large = b.numel() >= Costs.least_to_plan
     if name == "auto":
-        tries_lanes = method == "auto" and is_large and not systems.packed
         name = "jacobi" if A0.values is not None or A0.diagonal() is not None else "none"
+        is_direct = is_large and method == "auto" and not systems.packed
     else:
-        tries_lanes = name == "cholesky" and by_name and method in ("auto", "sequential")
-    if tries_lanes and may_plan and b.numel() and fills_lanes(systems):
-        attempt = yield from _in_lanes(systems, set_up)
+        is_direct = name == "cholesky" and by_name and method in ("auto", "sequential")
+    if is_direct and may_plan and b.numel():
+        attempt = yield from _at_once(systems, set_up)
         if attempt and attempt.outcome.worst < Status.MAXITER:
             return
     if name == "cholesky" and method == "auto":
@@ -97,13 +97,6 @@ def default_method(systems: Systems) -> str:
     # `recycle` takes the columns in turn, and `sequential` side by side.
     in_turn = columns < Costs.side_by_side_columns or (n <= Costs.most_in_turn and not on_cuda)
     return "recycle" if in_turn and costs.is_filled(systems) else "sequential"
-
-
-def for_logdet(matrix: Coefficient) -> str | None:
-    """The preconditioner, whose determinant must be known."""
-    if isinstance(matrix, DenseCoefficient):
-        return "lowrank"
-    return None if matrix.diagonal() is None else "jacobi"
 
 
 def _follow(
@@ -153,6 +146,21 @@ def _follow(
     if last:
         again.outcome = _better_of(again.outcome, last.outcome)
     return again
+
+
+def _at_once(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attempt | None]:
+    """With a factor, where that takes less time than to weigh it against anything else."""
+    b = systems.b
+    if b.ndim > 3 and fills_lanes(systems):
+        return (yield from _in_lanes(systems, set_up))
+    if systems.packed or b.ndim > 3 or b.shape[-1] > Costs.most_unweighed or systems.observer:
+        return None
+    if "cholesky" not in set_up.preconditioners:
+        set_up.preconditioners["cholesky"] = Fresh(systems.matrices[0], b, set_up.for_pattern)
+    if set_up.preconditioners["cholesky"]._has_failed:
+        return None
+    yield (attempt := Attempt(systems, FACTORED))
+    return attempt
 
 
 def _in_lanes(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attempt | None]:

@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._auto.policy import for_logdet
+from torch_ttcg._auto.determinant import choose
 from torch_ttcg._autograd.function import solve_series
 from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._drivers.quadrature import log_quadrature
@@ -95,9 +95,10 @@ def logdet(
         A: a positive definite operator, as for ``solve``. If it holds a ``Taylor``, so does this.
         probes: the number of random vectors. The error falls with its square root.
         generator: their source; by default torch's global one.
-        preconditioner: ``"jacobi"``, ``"lowrank"``, an object that has ``logdet`` and
-            ``sample``, or None. The closer it is to A, the smaller the error. ``"auto"`` is
-            ``"lowrank"`` for a dense A, and otherwise ``"jacobi"`` if the diagonal is known.
+        preconditioner: ``"jacobi"``, ``"lowrank"``, ``"cholesky"``, an object that has ``logdet``
+            and ``sample``, or None. The closer it is to A, the smaller the error, and with a factor
+            the value is exact. ``"auto"`` takes one where that is the cheaper way; otherwise
+            ``"lowrank"`` for a dense A, and ``"jacobi"`` if the diagonal is known.
         rtol: of the probes' solves; 1e-6 in double precision and 1e-4 in single.
         maxiter, on_maxiter: as for ``solve``.
         like: a tensor with the dtype and device of a ``MatrixFree``, if its params do not show it.
@@ -242,7 +243,9 @@ class _Job:
 
     def _build(self, matrix: Coefficient) -> Any:
         """The preconditioner, which has ``logdet`` and ``sample``; or None."""
-        given = for_logdet(matrix) if self.preconditioner == "auto" else self.preconditioner
+        given = self.preconditioner
+        if given == "auto":
+            given = choose(matrix, self.like, self.probes, self.options.rtol or 0.0)
         kind = KINDS.get(given) if isinstance(given, str) else given
         if given is not None and not (hasattr(kind, "logdet") and hasattr(kind, "sample")):
             names = "".join(f'"{name}", ' for name in KINDS if hasattr(KINDS[name], "logdet"))

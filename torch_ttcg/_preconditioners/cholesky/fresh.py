@@ -14,25 +14,25 @@ from torch_ttcg._preconditioners.cholesky import memory, numeric
 
 
 class Fresh(Preconditioner):
-    def __init__(self, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> None:
-        (_, *batch, _, n), dtype = b.shape, b.dtype
-        described, matrices = describe_matrix(matrix, tuple(batch)), math.prod(batch)
-        sizes = {"dtype": DTYPE_CODES[dtype], "n": n, "threads": torch.get_num_threads()}
-        if "nnz" in described:
-            self._compiled = native.band(matrix=described, matrices=matrices, **sizes)
-            if self._compiled:
-                return
+    def __init__(self, matrix: Matrix, b: Tensor, kept: dict[str, Any]) -> None:
+        (_, *batch, _, n), dtype, threads = b.shape, b.dtype, torch.get_num_threads()
+        matrices = math.prod(batch)
+        self._compiled = native.quick_factor(matrix, DTYPE_CODES[dtype], n, matrices, threads)
+        if self._compiled:
+            return
         limit = memory.default_limit()
-        found, structure = numeric.factorise(described, n, dtype, matrices, kept, limit)
+        found, structure = numeric.factorise(matrix, n, dtype, matrices, kept, limit)
         self._found = found  # which the compiled form goes on reading
         self._has_failed = bool(found.worst and found.breakdowns.min() == numeric.Breakdown.FAILED)
         count, size = found.scales.shape
         self._compiled = native.cholesky(
+            dtype=DTYPE_CODES[dtype],
+            n=n,
             size=size,
             factors=found.scales,
             entries=list(range(count)) * (matrices // count),
             exact=not found.worst,
-            **sizes,
+            threads=threads,
             **numeric.describe(structure, found.values),
         )
 

@@ -74,7 +74,9 @@ def factorise(
 def factorise_with_torch(dense: Tensor) -> Factors:
     """The same steps as factorise.cpp, in double precision, for ``(count, n, n)``."""
     if dense.is_complex():
-        rows = [torch.view_as_real(part.resolve_conj()) for part in (dense.conj(), 1j * dense.conj())]
+        rows = [
+            torch.view_as_real(part.resolve_conj()) for part in (dense.conj(), 1j * dense.conj())
+        ]
         dense = torch.stack(rows, 2).flatten(3).flatten(1, 2)
     count, size, _ = dense.shape
     diagonal = dense.diagonal(dim1=1, dim2=2).double()

@@ -4,23 +4,11 @@
 #include <atomic>
 
 #include "core/driver/numbers.h"
-#include "cpu/isa.h"
 #include "cpu/operators/sparse.h"
 #include "cpu/partial.h"
-#include "cpu/preconditioners/preconditioner.h"
-#ifdef TTCG_WITH_BINDINGS
-#include "bindings/arguments.h"
-#endif
+#include "cpu/preconditioners/cholesky/cholesky.h"
 
 namespace ttcg {
-
-inline constexpr Index kWidestBand = 4;  // diagonals on each side
-
-// Null unless the sparse `matrix` is such a band, and has no pivot that is lost to rounding.
-template <Isa>
-std::unique_ptr<Preconditioner> make_band(const Problem& problem, const Matrix& matrix,
-                                          int threads);
-
 namespace {
 
 template <class Real, int Reach>
@@ -142,23 +130,5 @@ std::unique_ptr<Preconditioner> make_band<Isa::TTCG_TARGET>(const Problem& probl
   return is_double(problem.dtype) ? make<double>(problem, matrix, reach, threads)
                                   : make<float>(problem, matrix, reach, threads);
 }
-
-#ifdef TTCG_WITH_BINDINGS
-static const Binding binding([](py::module_& module) {
-  module.attr("WIDEST_BAND") = kWidestBand;
-  module.def("band", [](const py::kwargs& keywords) {
-    const Arguments given(keywords);
-    Problem problem{};
-    problem.dtype = given.dtype();
-    problem.n = given.size("n", (Index(1) << 31) - 1);
-    problem.matrices = given.size("matrices", (Index(1) << 31) - 1);
-    const Matrix matrix = read_matrix(given.get<py::dict>("matrix"));
-    const int threads = given.threads();
-    require(matrix.format == Matrix::csr && problem.matrices > 0, "only a sparse matrix is a band");
-    const py::gil_scoped_release released;
-    return dispatch([&](auto isa) { return make_band<isa()>(problem, matrix, threads); });
-  });
-});
-#endif
 
 }  // namespace ttcg

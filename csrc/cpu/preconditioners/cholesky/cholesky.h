@@ -19,6 +19,7 @@ struct Factors {
   bool single;   // whether L is in single precision
   void* values;  // (matrix, structure->storage())
   Index count;
+  std::shared_ptr<void> owner;  // of the values and the scales, unless that is Python
 };
 
 // In rising severity.
@@ -51,6 +52,13 @@ Breakdown factorise(const Factorisation& call);
 template <Isa>
 std::unique_ptr<Preconditioner> make_cholesky(const Scaling& scaling, const Factors& factors,
                                               int threads);
+
+inline constexpr Index kWidestBand = 4;  // diagonals on each side
+
+// Null unless the sparse `matrix` is a real band so narrow, with no pivot lost to rounding.
+template <Isa>
+std::unique_ptr<Preconditioner> make_band(const Problem& problem, const Matrix& matrix,
+                                          int threads);
 
 // out = (L L^T)^-1 x in A's order, where both are (matrix, size, columns).
 template <Isa>

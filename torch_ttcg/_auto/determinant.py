@@ -1,0 +1,58 @@
+"""The preconditioner of ``logdet``, whose own determinant must be known."""
+
+import contextlib
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torch_ttcg._auto import costs, plans
+from torch_ttcg._auto.costs import Costs
+from torch_ttcg._auto.factor import Factor
+from torch_ttcg._auto.plans import FACTORED, Choice, Plan, Rival
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._operators.dense import DenseCoefficient
+from torch_ttcg._ops import cuda
+from torch_ttcg._ops.iterate import Systems, iterate, pack
+from torch_ttcg._options import default_maxiter
+from torch_ttcg._preconditioners.cholesky import Cholesky, memory
+from torch_ttcg._set_up import History
+
+
+def choose(matrix: Coefficient, like: Tensor, probes: int, rtol: float) -> Cholesky | str | None:
+    """A factor, which makes the value exact, unless an estimate with a named one is cheaper."""
+    if matrix.is_stored and not cuda.serves(like) and like.is_cpu and math.prod(matrix.shape):
+        with contextlib.suppress(MemoryError):
+            if factor := _factor_if_cheaper(matrix, like, probes, rtol):
+                return factor
+    if isinstance(matrix, DenseCoefficient):
+        return "lowrank"
+    return None if matrix.diagonal() is None else "jacobi"
+
+
+def _factor_if_cheaper(
+    matrix: Coefficient, like: Tensor, probes: int, rtol: float
+) -> Cholesky | None:
+    *batch, n, _ = matrix.shape
+    b = like.new_zeros(()).expand(1, *batch, probes, n)  # only its shape is read
+    described = matrix.describe(b.mT, tuple(batch))
+    systems = Systems([described], b, None, 0, rtol, 0.0, default_maxiter(n))
+    rows = costs.Rows(n * n)
+    kept: dict[str, Any] = {}
+    if "nnz" in described:
+        if described["nnz"] < n:
+            return None
+        systems.packed = pack(systems, None)
+        rows = costs.sample_rows(described, n)
+    factor = Factor(systems, rows, probes, kept, may_use_lanes=False)
+    iteration = probes * costs.iterative(systems, rows).jacobi
+    estimate = Rival(Choice("sequential", "jacobi"), math.inf, iteration)
+    plan = Plan([estimate, Rival(FACTORED, factor.time)], factor)
+    if factor.time < Costs.least_estimate or not systems.packed:
+        estimate.time = Costs.least_estimate + Costs.lowrank_iterations * iteration
+    else:
+        for run in plans.weigh_jacobi(systems, plan, rows, History(), on_noise=True):
+            run.outcome = iterate(run.systems, "sequential", "jacobi")
+    if plan.leader() in (estimate, None):
+        return None
+    return Cholesky._assemble(matrix, kept, memory.default_limit())
