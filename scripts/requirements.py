@@ -1,4 +1,4 @@
-"""Print the requirements of one extra of pyproject.toml, for `pip install -r`."""
+"""Print the requirements of the package and of one of its extras, for `pip install -r`."""
 
 import sys
 from pathlib import Path
@@ -23,4 +23,4 @@ def requirements(extra: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    print("\n".join(requirements(sys.argv[1])))
+    print("\n".join(PROJECT["dependencies"] + requirements(sys.argv[1])))

@@ -14,7 +14,6 @@ from torch_ttcg._ops.iterate import Systems, iterate
 from torch_ttcg._preconditioners import lowrank
 from torch_ttcg._preconditioners.multigrid import cycle, levels
 
-pytest.importorskip("pyamg")
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ from tests.systems import (
 )
 
 
-@pytest.fixture(params=["jacobi", "amg", "lowrank"])
+@pytest.fixture(params=["jacobi", "amg", "lowrank", "cholesky"])
 def build(request):
     if request.param == "amg":
         pytest.importorskip("pyamg")
@@ -135,7 +135,7 @@ def test_what_it_cannot_serve(build, A, b):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
-@pytest.mark.parametrize("name", ["jacobi", "lowrank"])
+@pytest.mark.parametrize("name", ["jacobi", "lowrank", "cholesky"])
 def test_logdet_and_samples_are_of_the_matrix_that_it_inverts(name, dtype):
     scale = torch.rand(2, 12, 1).double() + 0.5
     M = getattr(ttcg.precondition, name)(scale * kernel(12, 0.1, dtype, (2,)) * scale.mT)

@@ -21,7 +21,7 @@ from torch_ttcg._set_up import History
 
 def choose(matrix: Coefficient, like: Tensor, probes: int, rtol: float) -> Cholesky | str | None:
     """A factor, which makes the value exact, unless an estimate with a named one is cheaper."""
-    if matrix.is_stored and not cuda.serves(like) and like.is_cpu and math.prod(matrix.shape):
+    if matrix.is_stored and not cuda.serves(like) and like.is_cpu and all(matrix.shape):
         with contextlib.suppress(MemoryError):
             if factor := _factor_if_cheaper(matrix, like, probes, rtol):
                 return factor

@@ -156,7 +156,10 @@ def _at_once(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attemp
     if systems.packed or b.ndim > 3 or b.shape[-1] > Costs.most_unweighed or systems.observer:
         return None
     if "cholesky" not in set_up.preconditioners:
-        set_up.preconditioners["cholesky"] = Fresh(systems.matrices[0], b, set_up.for_pattern)
+        try:
+            set_up.preconditioners["cholesky"] = Fresh(systems.matrices[0], b, set_up.for_pattern)
+        except MemoryError:
+            return None
     if set_up.preconditioners["cholesky"]._has_failed:
         return None
     yield (attempt := Attempt(systems, FACTORED))

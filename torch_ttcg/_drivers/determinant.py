@@ -23,7 +23,7 @@ from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._drivers.quadrature import log_quadrature
 from torch_ttcg._engine import solve as engine
 from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
-from torch_ttcg._operators.base import Coefficient, convolve
+from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
 from torch_ttcg._operators.convert import coefficients, order_of
 from torch_ttcg._operators.dtypes import empty_like_matrix
 from torch_ttcg._operators.matrix_free import check_result
@@ -31,6 +31,7 @@ from torch_ttcg._ops.library import DTYPE_CODES
 from torch_ttcg._options import Options, checked_options, default_maxiter
 from torch_ttcg._precision import full_precision
 from torch_ttcg._preconditioners.base import KINDS, Preconditioner
+from torch_ttcg._preconditioners.cholesky import Cholesky
 from torch_ttcg._preconditioners.given import as_object, name_of
 from torch_ttcg._preconditioners.jacobi import Jacobi
 from torch_ttcg._set_up import new_handle
@@ -174,6 +175,10 @@ def _estimate(
     values = (samples if order is None else samples.coeffs).detach()
     spread = (values - values.mean(-1, keepdim=True)).square().sum(-1)
     stderr = (spread / (probes * (probes - 1))).sqrt()
+    if isinstance(job.built, Cholesky):  # the probes then agree, but for rounding that they share
+        value, n = (values if order is None else values[0]).mean(-1), first.shape[-1]
+        rounding = torch.finfo(value.dtype).eps * math.sqrt(n) * (n + value.abs())
+        stderr = stderr + (rounding if order is None else pad_orders(rounding[None], 0, order))
     solves = make_info(report, residual, choice, False, False)
     return samples.mean(-1), LogdetInfo(**vars(solves), samples=samples, stderr=stderr)
 

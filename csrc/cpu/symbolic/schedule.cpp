@@ -103,6 +103,11 @@ UpdatePlaces place_updates(const Structure& structure, const Schedule& schedule)
   for (int s = count - 1; s >= 0; --s) {
     side[s] = supernodes[s].parent >= 0 && !side[supernodes[s].parent];
   }
+  const auto is_implicit = [&](int s) {
+    constexpr int kWidest = 8, kLeastBelow = 24;
+    const bool is_leaf = s == 0 || supernodes[s - 1].parent != s;
+    return is_leaf && supernodes[s].width <= kWidest && supernodes[s].below >= kLeastBelow;
+  };
   UpdatePlaces places{std::vector<Index>(count)};
   std::vector<Index> from_children(count);
   const auto place = [&](const auto& each) {
@@ -110,6 +115,7 @@ UpdatePlaces place_updates(const Structure& structure, const Schedule& schedule)
     Index peak = 0;
     each([&](int s) { from_children[s] = 0; });
     each([&](int s) {
+      if (is_implicit(s)) return;
       const Index size = round_up(Index(supernodes[s].below) * supernodes[s].below, 16);
       places.starts[s] = heights[side[s]] + (side[s] ? size : 0);
       heights[side[s]] += size;
@@ -119,6 +125,7 @@ UpdatePlaces place_updates(const Structure& structure, const Schedule& schedule)
     });
     each([&](int s) {
       places.starts[s] = places.size + (side[s] ? peak - places.starts[s] : places.starts[s]);
+      if (is_implicit(s)) places.starts[s] = UpdatePlaces::kImplicit;
     });
     places.size += peak;
   };

@@ -24,6 +24,10 @@ Schedule make_schedule(const Structure& structure, Task task, int threads);
 
 // Where each supernode leaves its update for its parent: a square with a side of `below`.
 struct UpdatePlaces {
+  // A thin leaf leaves none, and its parent forms the product itself. Thousands of such leaves may
+  // share a parent, as points do a few cameras, and their updates would dwarf the factor.
+  static constexpr Index kImplicit = -1;
+
   std::vector<Index> starts;
   Index size = 0;
 };

@@ -15,6 +15,7 @@ from torch_ttcg._ops.library import native
 # Nested dissection takes as long as so many of a factor's flops on one thread, for each node and
 # each link of the graph. It saves about half of a large factor's.
 _DISSECTION_NODE, _DISSECTION_LINK, _DISSECTION_SAVES = 600_000, 30_000, 0.5
+_ENTRY = 500  # what an entry costs to store and to read in a few solves, in flops
 
 
 class Analysis:
@@ -61,7 +62,7 @@ class Analysis:
         is_too_large = 8 * count * self.best.storage > limit
         if saving > self.dissection_flops or (is_too_large and self._may_dissect):
             dissected = self._analyse(_nested_dissection(self.graph), limit)
-            self.best = min(self.best, dissected, key=lambda structure: structure.flops)
+            self.best = min(self.best, dissected, key=lambda s: s.flops + _ENTRY * s.storage)
             self._may_dissect = False
         return self.best
 

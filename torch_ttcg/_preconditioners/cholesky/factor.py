@@ -15,7 +15,7 @@ from torch_ttcg._ops.library import native, plain
 from torch_ttcg._preconditioners.base import Preconditioner, build, normal_columns
 from torch_ttcg._preconditioners.cholesky import memory, numeric
 from torch_ttcg._preconditioners.cholesky.fresh import Fresh, describe_matrix
-from torch_ttcg._preconditioners.cholesky.numeric import Breakdown, Factors
+from torch_ttcg._preconditioners.cholesky.numeric import Breakdown
 from torch_ttcg._preconditioners.scaled import Scaled, array, require, runs_compiled
 from torch_ttcg._torch.transforms import beneath_transforms, without_grad_wrappers
 
@@ -114,28 +114,26 @@ class Cholesky(Scaled):
     def _assemble(cls, matrix: Coefficient, kept: dict[str, Any], limit: int) -> "Cholesky":
         values, (*batch, n, _), structure = matrix.tensors[0], matrix.shape, None
         parts, is_dense = 1 + values.is_complex(), len(matrix.tensors) == 1
-        if not (n and math.prod(batch)):
-            sizes = (), (n * parts,), (numeric.dense_structure(n * parts).storage,)
-            found = Factors(*(torch.zeros(*batch, *size, dtype=torch.uint8) for size in sizes), 0)
-            found = found._replace(scales=found.scales.double(), values=found.values.double())
+        count = math.prod(batch)
+        if not (n and count):
+            found = numeric.nothing(count, n * parts)
         elif is_dense and cuda.serves(values):
             found = numeric.factorise_with_torch(values.reshape(-1, n, n))
         else:
             on_cpu = matrix.with_tensors([tensor.cpu() for tensor in matrix.tensors])
             described = describe_matrix(on_cpu, tuple(batch))
-            found, structure = numeric.factorise(
-                described, n, values.dtype, math.prod(batch), kept, limit
-            )
-            if len(found.values) < math.prod(batch):  # A repeats one matrix
-                copies = (t.expand(math.prod(batch), *t.shape[1:]).contiguous() for t in found[:3])
-                found = Factors(*copies, found.worst)
+            found, structure = numeric.factorise(described, n, values.dtype, count, kept, limit)
         packed = torch.empty(0, dtype=torch.int32, device="cpu")
         if structure and not is_dense:
             packed = torch.frombuffer(bytearray(structure.pack()), dtype=torch.int32)
+        # There is only one if A repeats a single matrix.
+        breakdowns, scales, entries = (
+            t.expand(count, *t.shape[1:]).contiguous() for t in found[:3]
+        )
         tensors = (
-            found.breakdowns.view(tuple(batch)),
-            found.scales.view(*batch, n, parts),
-            found.values.view(*batch, found.values.shape[-1]),
+            breakdowns.view(tuple(batch)),
+            scales.view(*batch, n, parts),
+            entries.view(*batch, entries.shape[-1]),
             packed,
         )
         built = cls(*(tensor.to(values.device) for tensor in tensors))

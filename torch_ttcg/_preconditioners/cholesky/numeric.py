@@ -33,6 +33,13 @@ class Factors(NamedTuple):
     worst: int
 
 
+def nothing(count: int, size: int) -> Factors:
+    """For an empty batch, or matrices with no rows."""
+    scales = torch.empty(count, size, dtype=torch.float64, device="cpu")
+    values = scales.new_zeros(count, size * size)
+    return Factors(scales.new_zeros(count, dtype=torch.uint8), scales, values, Breakdown.NONE)
+
+
 def factorise(
     matrix: Matrix, n: int, dtype: torch.dtype, count: int, kept: dict[str, Any], limit: int
 ) -> tuple[Factors, Any]:

@@ -1,91 +1,16 @@
 // The multifrontal method (Duff and Reid, 1983). A supernode gathers its columns of A and its
 // children's updates, eliminates those columns, and leaves an update for its parent.
 #include <algorithm>
-#include <cstring>
+#include <utility>
 
-#include "core/driver/numbers.h"
-#include "cpu/operators/sparse.h"
-#include "cpu/preconditioners/cholesky/cholesky.h"
 #include "cpu/preconditioners/cholesky/front.h"
+#include "cpu/preconditioners/cholesky/source.h"
 #include "cpu/symbolic/schedule.h"
 
 namespace ttcg {
 namespace {
 
 using symbolic::Supernode;
-
-// One matrix of the batch, as a real one.
-class Source {
- public:
-  Source(const Factorisation& call, Index entry)
-      : matrix_(call.matrix),
-        dtype_(call.dtype),
-        size_(call.factors.structure->size()),
-        offset_(entry * matrix_.batch_stride) {}
-
-  // Calls use(along), where along(row, columns, visit) calls visit(column, value) on a row, or at
-  // least on its part in those columns. It returns false at a malformed index.
-  template <class Use>
-  TTCG_INLINE void with_rows(const Use& use) const {
-    if (dtype_ == DType::float64) return with_rows<double, 1>(use);
-    if (dtype_ == DType::float32) return with_rows<float, 1>(use);
-    dtype_ == DType::complex128 ? with_rows<double, 2>(use) : with_rows<float, 2>(use);
-  }
-
-  bool is_dense() const { return matrix_.format == Matrix::dense; }
-
- private:
-  template <class Real, int Parts, class Use>
-  TTCG_INLINE void with_rows(const Use& use) const {
-    const Real* values = static_cast<const Real*>(matrix_.values) + offset_ * Parts;
-    const Index n = size_ / Parts;
-    // The transpose of a Hermitian matrix is its conjugate.
-    const Real sign = matrix_.conjugated != matrix_.transposed ? -1 : 1;
-    const auto split = [=](Index row, Index entry, Index column, const auto& visit) {
-      const Index part = row % Parts;
-      visit(column * Parts + part, values[entry * Parts]);
-      if (Parts == 2) visit(column * 2 + 1 - part, (part ? sign : -sign) * values[entry * 2 + 1]);
-    };
-    if (is_dense()) {
-      return use([=](Index row, Range columns, const auto& visit) {
-        for (Index j = columns.begin / Parts; j < divide_up(columns.end, Parts); ++j) {
-          split(row, row / Parts * n + j, j, visit);
-        }
-        return true;
-      });
-    }
-    with_pattern(matrix_, n, n, [&](auto pattern) {
-      use([=](Index row, Range, const auto& visit) {
-        return pattern.along(row / Parts,
-                             [&](Index entry, Index j) { split(row, entry, j, visit); });
-      });
-    });
-  }
-
-  const Matrix matrix_;
-  const DType dtype_;
-  const Index size_, offset_;
-};
-
-// Returns whether the diagonal is positive and finite.
-bool find_scales(const Source& source, Index size, double* scales, int threads) {
-  std::atomic<bool> positive{true}, well_formed{true};
-  parallel_for(threads, threads, [&](Index part) {
-    const Range rows = share(size, part, threads);
-    source.with_rows([&](const auto& along) {
-      for (Index row = rows.begin; row < rows.end; ++row) {
-        double sum = 0;
-        const auto add = [&](Index column, double value) { sum += column == row ? value : 0; };
-        if (!along(row, {row, row + 1}, add)) well_formed = false;
-        const bool sound = sum > 0 && is_finite(sum);
-        if (!sound) positive = false;
-        scales[row] = sound ? 1 / std::sqrt(sum) : 1;
-      }
-    });
-  });
-  require_well_formed(well_formed);
-  return positive;
-}
 
 // What the matrices of a batch share.
 struct Layout {
@@ -115,6 +40,37 @@ struct Job {
   double shift, least_pivot;
 };
 
+template <class Real>
+struct StoredUpdate {
+  const Real* values;
+  Index size;
+
+  TTCG_INLINE Real at(int row, int column) const { return values[column * size + row]; }
+  TTCG_INLINE Pack<Real> load(Prefix<Real> prefix, int row, int column) const {
+    return prefix.load(values + column * size + row);
+  }
+};
+
+// -L21 L21^T, formed as it is read.
+template <class Real>
+struct ImplicitUpdate {
+  const Real* below;
+  Index pitch, width;
+
+  TTCG_INLINE Real at(int row, int column) const {
+    Real sum = 0;
+    for (Index k = 0; k < width; ++k) sum -= below[k * pitch + row] * below[k * pitch + column];
+    return sum;
+  }
+  TTCG_INLINE Pack<Real> load(Prefix<Real> prefix, int row, int column) const {
+    Pack<Real> sum{};
+    for (Index k = 0; k < width; ++k) {
+      sum -= prefix.load(below + k * pitch + row) * below[k * pitch + column];
+    }
+    return sum;
+  }
+};
+
 // One thread's workspace.
 template <class Real>
 class Worker {
@@ -133,12 +89,24 @@ class Worker {
     const std::int32_t* rows = structure_.rows.data() + s.rows;
     for (int i = 0; i < s.width; ++i) where_[s.first + i] = i;
     for (int i = 0; i < s.below; ++i) where_[rows[i]] = s.width + i;
-    Real *panel = job.values + s.values, *update = job.updates + layout_.places.starts[number];
-    const auto each_child = [&](const auto& visit) {
+    const auto update_of = [&](int supernode) {
+      const Index start = layout_.places.starts[supernode];
+      return start == symbolic::UpdatePlaces::kImplicit ? nullptr : job.updates + start;
+    };
+    const auto add_children = [&](Range columns, Real* matrix, Index pitch) {
+      if (columns.begin == columns.end) return;
       for (int c = layout_.first_child[number]; c >= 0; c = layout_.next_sibling[c]) {
-        visit(structure_.supernodes[c], job.updates + layout_.places.starts[c]);
+        const Supernode& child = structure_.supernodes[c];
+        if (const Real* stored = update_of(c)) {
+          add_update(child, StoredUpdate<Real>{stored, child.below}, columns, matrix, pitch, threads);
+        } else {
+          const Real* below = job.values + child.values + child.width;
+          add_update(child, ImplicitUpdate<Real>{below, child.height(), child.width}, columns,
+                     matrix, pitch, threads);
+        }
       }
     };
+    Real *panel = job.values + s.values, *update = update_of(number);
 
     std::atomic<bool> fits{true};
     each_share(0, s.width, threads, [&](int begin, int end) {
@@ -146,14 +114,10 @@ class Worker {
     });
     if (!fits) throw std::invalid_argument("the factor's structure is for another pattern");
     // The update is overwritten by the elimination, so the children's parts of it wait until after.
-    each_child([&](const Supernode& child, const Real* from) {
-      add_update(child, from, {0, s.width}, panel, s.height(), threads);
-    });
+    add_children({0, s.width}, panel, s.height());
     Front<Real> front(panel, s.width, s.below, update, packed_.get(), Real(job.least_pivot));
     if (!front.eliminate(threads, interrupt_)) return false;
-    each_child([&](const Supernode& child, const Real* from) {
-      add_update(child, from, {s.width, s.height()}, update, s.below, threads);
-    });
+    add_children({s.width, s.height()}, update, s.below);
     return true;
   }
 
@@ -205,7 +169,8 @@ class Worker {
 
   // Adds the part of a child's update that falls in these columns of the front, to a matrix whose
   // corner is at the first of them.
-  void add_update(const Supernode& child, const Real* update, Range columns, Real* matrix,
+  template <class Update>
+  void add_update(const Supernode& child, const Update update, Range columns, Real* matrix,
                   Index pitch, int threads) {
     const std::int32_t* rows = structure_.rows.data() + child.rows;
     const int size = child.below;
@@ -229,24 +194,22 @@ class Worker {
                [=](int first, int last) {
                  const Run* run = runs;
                  for (int j = first; j < last; ++j) {
-                   const Real* from = update + Index(j) * size;
+                   const auto add = [&](Real* to, int row, int count) {
+                     const Prefix<Real> prefix(count);
+                     prefix.store(to, prefix.load(to) + update.load(prefix, row, j));
+                   };
                    Real* to = matrix + places[j] * pitch;
                    if (scattered) {
-                     for (int i = j; i < size; ++i) to[places[i]] += from[i];
+                     for (int i = j; i < size; ++i) to[places[i]] += update.at(i, j);
                      continue;
                    }
                    while (run[1].from <= j) ++run;
-                   add(to + places[j], from + j, run[1].from - j);
+                   add(to + places[j], j, run[1].from - j);
                    for (const Run* r = run + 1; r < runs_end; ++r) {
-                     add(to + r->to, from + r->from, r[1].from - r->from);
+                     add(to + r->to, r->from, r[1].from - r->from);
                    }
                  }
                });
-  }
-
-  static TTCG_INLINE void add(Real* to, const Real* from, int count) {
-    const Prefix<Real> prefix(count);
-    prefix.store(to, prefix.load(to) + prefix.load(from));
   }
 
   static constexpr int kShortestRun = 3;         // on average, for registers to pay
