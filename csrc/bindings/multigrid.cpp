@@ -1,8 +1,6 @@
 // Multigrid's set-up and cycle, for torch_ttcg/_preconditioners/multigrid.
 #include "cpu/preconditioners/multigrid/multigrid.h"
 
-#include <pybind11/numpy.h>
-
 #include <array>
 
 #include "bindings/scaling.h"
@@ -12,62 +10,30 @@ namespace {
 
 using Shapes = std::vector<std::array<Index, 3>>;
 
-std::unique_ptr<Hierarchy> begin(const py::kwargs& keywords) {
+std::unique_ptr<Hierarchy> build(const py::kwargs& keywords) {
   const Arguments given(keywords);
-  const Index n = given.size("n"), block_size = given.size("block_size");
-  const Index candidate_count = given.size("candidate_count");
-  const double* candidates = given.array<double>("candidates");
   const MultigridSetUp call{given.dtype(),
                             read_matrix(given.get<py::dict>("matrix")),
-                            n,
-                            block_size,
-                            candidate_count,
-                            candidates,
+                            given.size("n"),
+                            given.size("block_size"),
+                            given.array<double>("candidates"),
+                            given.size("candidate_count"),
+                            given.get<const Aggregation*>("earlier"),
                             given.array<double>("factors"),
                             given.threads()};
-  require(n < (1 << 30), "multigrid needs n less than 2^30");
+  require(call.n < (1 << 30), "multigrid needs n less than 2^30");
   require(call.matrix.format == Matrix::csr, "multigrid needs a sparse matrix");
-  require(block_size >= 1 && n * (1 + is_complex(call.dtype)) % block_size == 0,
-          "block_size must divide n");
-  require(candidate_count >= 1 && (candidates || candidate_count == block_size || !n),
-          "multigrid needs a near-null vector");
+  require(!call.block_size || call.n % call.block_size == 0, "block_size must divide n");
+  require(!call.candidates || call.candidate_count >= 1, "multigrid needs a near-null vector");
+  require(!call.n || greater(call.block_size, call.candidate_count) < (1 << 14),
+          "multigrid needs block_size and the number of near-null vectors less than 2^14");
   const py::gil_scoped_release released;
-  return dispatch([&](auto isa) { return begin_hierarchy<isa()>(call); });
-}
-
-// The set-up talks to PyAMG, in NumPy's arrays.
-template <class T>
-using Array = py::array_t<T, py::array::c_style | py::array::forcecast>;
-
-template <class T>
-Array<T> to_array(const std::vector<T>& values) {
-  return Array<T>(values.size(), values.data());
-}
-
-template <class T>
-std::vector<T> to_vector(const Array<T>& values) {
-  return {values.data(), values.data() + values.size()};
-}
-
-py::object last_level(const Hierarchy& hierarchy) {
-  const Graph* graph = hierarchy.graph();
-  if (!graph) return py::none();
-  return py::make_tuple(to_array(graph->crow), to_array(graph->col),
-                        to_array(hierarchy.candidates()));
-}
-
-void coarsen(Hierarchy& hierarchy, const Array<std::int32_t>& aggregate, const Array<double>& q,
-             const Array<double>& r) {
-  require(hierarchy.graph() != nullptr, "the hierarchy is complete");
-  const Fit fit{to_vector(aggregate), to_vector(q), to_vector(r)};
-  const py::gil_scoped_release released;
-  hierarchy.coarsen(fit);
+  return dispatch([&](auto isa) { return build_hierarchy<isa()>(call); });
 }
 
 Shapes shapes_of(const Hierarchy& hierarchy) {
   Shapes shapes;
-  for (const auto& [rows, columns, nnz] : hierarchy.shapes())
-    shapes.push_back({rows, columns, nnz});
+  for (const auto& [rows, columns, nnz] : hierarchy.shapes) shapes.push_back({rows, columns, nnz});
   return shapes;
 }
 
@@ -101,15 +67,17 @@ std::unique_ptr<Preconditioner> multigrid(const py::kwargs& keywords) {
 }
 
 const Binding binding([](py::module_& module) {
+  py::class_<Aggregation>(module, "Aggregation");
   py::class_<Hierarchy>(module, "Hierarchy")
-      .def("last_level", last_level)
-      .def("coarsen", coarsen)
-      .def("shapes", shapes_of)
-      .def("copy_to", [](const Hierarchy& hierarchy, Address indices, Address values) {
-        hierarchy.copy_to(pointer<std::int32_t>(indices), pointer<float>(values));
+      .def_property_readonly("shapes", shapes_of)
+      .def_readonly("block_size", &Hierarchy::block_size)
+      .def_readonly("reused", &Hierarchy::reused)
+      .def_property_readonly("aggregation", [](const Hierarchy& self) { return self.aggregation; })
+      .def("move_to", [](Hierarchy& self, Address indices, Address values) {
+        self.move_to(pointer<std::int32_t>(indices), pointer<float>(values));
       });
   module.def("multigrid", multigrid);
-  module.def("begin_hierarchy", begin);
+  module.def("build_hierarchy", build);
 });
 
 }  // namespace

@@ -25,8 +25,6 @@ from tests.systems import (
 )
 from torch_ttcg._preconditioners import scaled
 
-pytest.importorskip("pyamg")
-
 
 def iterations(A, b, preconditioner="amg"):
     x, info = ttcg.solve_ex(A, b, preconditioner=preconditioner, method="sequential")
@@ -212,23 +210,21 @@ def test_it_needs_the_entries():
         ttcg.solve(as_matrix_free(spd(4)), torch.ones(4).double(), preconditioner="amg")
 
 
-WITHOUT_THE_EXTRA = """
+WITH_TORCH_ALONE = """
 import sys
-sys.modules["pyamg"] = None
-import pytest, torch, torch_ttcg as ttcg
-from tests.precondition.problems import grid
-A, b = grid(150, 150)
-info = ttcg.taylor_solve_ex([A, A], [b], 2)[1]
-assert info.converged and info.preconditioner == "jacobi"
-with pytest.raises(ImportError, match="`amg` extra"):
-    ttcg.solve(A, b, preconditioner="amg")
-assert ttcg.solve_ex(A, b, preconditioner=torch.load(sys.argv[1], weights_only=False))[1].converged
+sys.modules.update(pyamg=None, scipy=None, numpy=None)
+import torch, torch_ttcg as ttcg
+*arrays, b = torch.load(sys.argv[1])
+A = ttcg.CSR(*arrays)
+x, info = ttcg.solve_ex(A, b, preconditioner="amg")
+assert info.iterations < 20 and (A @ x - b).norm() < 1e-9 * b.norm()
 """
 
 
-def test_without_the_extra(tmp_path, pytestconfig):
-    torch.save(ttcg.precondition.amg(grid(150, 150)[0]), tmp_path / "built")
-    command = [sys.executable, "-c", WITHOUT_THE_EXTRA, tmp_path / "built"]
+def test_it_needs_only_torch(tmp_path, pytestconfig):
+    A, b = grid(50, 50)
+    torch.save([A.crow, A.col, A.values, b], tmp_path / "system")
+    command = [sys.executable, "-c", WITH_TORCH_ALONE, tmp_path / "system"]
     subprocess.run(command, check=True, cwd=pytestconfig.rootpath)
 
 

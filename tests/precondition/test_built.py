@@ -22,8 +22,6 @@ from tests.systems import (
 
 @pytest.fixture(params=["jacobi", "amg", "lowrank"])
 def build(request):
-    if request.param == "amg":
-        pytest.importorskip("pyamg")
     return getattr(ttcg.precondition, request.param)
 
 

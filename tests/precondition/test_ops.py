@@ -4,16 +4,12 @@ import contextlib
 
 import hypothesis
 import hypothesis.strategies as st
-import numpy as np
 import pytest
 import torch
 
 import torch_ttcg as ttcg
 from tests.precondition.problems import grid, residual
 from torch_ttcg._options import Options
-from torch_ttcg._preconditioners.multigrid import aggregation
-
-pytest.importorskip("pyamg")
 
 A, B = grid(24, 25)
 BUILT = {"amg": ttcg.precondition.amg(A)._built, "lowrank": ttcg.precondition.lowrank(A, 9)._built}
@@ -60,23 +56,6 @@ def test_any_wrong_integer_in_the_levels(field, place, value):
     numbers = built[field].view(-1)
     numbers[int(place * len(numbers))] = value
     assert not solves_or_refuses("amg", built) or 0 <= value <= 600
-
-
-@pytest.mark.parametrize(
-    "spoil",
-    [
-        lambda owners, q, r: (owners + 1, q, r),
-        lambda owners, q, r: (owners - 2, q, r),
-        lambda owners, q, r: (owners[1:], q, r),
-        lambda owners, q, r: (owners, q[1:], r),
-        lambda owners, q, r: (owners, q, np.zeros(0)),
-    ],
-)
-def test_aggregates_are_checked(spoil, monkeypatch):
-    aggregate = aggregation.aggregate
-    monkeypatch.setattr(aggregation, "aggregate", lambda *level: spoil(*aggregate(*level)))
-    with pytest.raises(ValueError, match="aggregates do not fit"):
-        ttcg.precondition.amg(A)
 
 
 @pytest.mark.parametrize("array", ["crow", "col"])

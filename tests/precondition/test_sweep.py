@@ -6,8 +6,6 @@ import scipy.io
 from bench import sweep
 from tests.precondition.problems import chain
 
-pytest.importorskip("pyamg")
-
 
 @pytest.mark.parametrize("part", sweep.PARTS)
 def test_every_case_is_solved_and_timed(part, tmp_path):

@@ -15,8 +15,6 @@ from tests.systems import as_matrix_free, relative_error, spd, threads
 from torch_ttcg import _set_up
 from torch_ttcg._ops.library import native
 
-pytest.importorskip("pyamg")
-
 ONCE = {"pack": 1, "levels": 1, "cycle": 1}
 STEPS = 200
 

@@ -12,7 +12,6 @@ from torch_ttcg._auto.costs import Costs
 from torch_ttcg._ops.iterate import Outcome, Systems
 from torch_ttcg._options import Options
 from torch_ttcg._preconditioners import lowrank
-from torch_ttcg._preconditioners.multigrid import aggregation
 from torch_ttcg._set_up import History, SetUp
 
 
@@ -64,9 +63,8 @@ def make(
             history.rows = costs.sample_rows(matrix, n)
         rows = history.rows or costs.Rows(entries)
         if sparse or rows.entries < Costs.nearly_empty * n * n:
-            if aggregation.is_installed():
-                return (yield from _for_sparse(systems, options.method, rows, history))
-        elif not history.solves and (built := lowrank.if_worthwhile(values)):
+            return (yield from _for_sparse(systems, options.method, rows, history))
+        if not history.solves and (built := lowrank.if_worthwhile(values)):
             set_up.preconditioners["lowrank"] = built
             return Plan(Choice(baseline.method, "lowrank"))
     if sparse or options.method != "auto":

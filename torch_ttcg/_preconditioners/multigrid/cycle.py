@@ -13,9 +13,9 @@ from torch import Tensor
 from torch_ttcg._folding import Folding, broadcast
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._operators.csr_functions import Product
-from torch_ttcg._ops import sparse
+from torch_ttcg._ops import cuda, sparse
 from torch_ttcg._ops.library import native
-from torch_ttcg._preconditioners.base import build
+from torch_ttcg._preconditioners.base import _detached, build
 from torch_ttcg._preconditioners.multigrid import levels
 from torch_ttcg._preconditioners.scaled import Scaled, array, require
 from torch_ttcg._torch.transforms import transformed
@@ -44,19 +44,29 @@ class _Matrix(NamedTuple):
         return sparse.multiply(*arguments, trusted=True)
 
 
-def amg(A: Any, near_nullspace: Tensor | None = None, block_size: int = 1) -> "Multigrid":
+def amg(
+    A: Any,
+    near_nullspace: Tensor | None = None,
+    block_size: int | None = None,
+    *,
+    coordinates: Tensor | None = None,
+) -> "Multigrid":
     """Smoothed-aggregation multigrid, for sparse matrices from meshes and graphs.
 
     Args:
         A: a ``CSR``, or a sparse or dense tensor.
         near_nullspace: ``(n,)``, ``(n, k)`` or ``(*batch, n, k)``: vectors that A nearly takes to
-            zero, such as the rigid motions in elasticity. By default, a constant for each of a
-            node's unknowns.
-        block_size: the number of unknowns at each node, which must be numbered together.
+            zero. By default, a constant for each of a node's unknowns.
+        block_size: the number of unknowns at each node, which must be numbered together. By
+            default it is found from A.
+        coordinates: ``(nodes, 2)`` or ``(nodes, 3)``. For elasticity, they give the block size,
+            and the rigid motions as the near-null vectors.
     """
-    if isinstance(near_nullspace, Tensor):
-        near_nullspace = near_nullspace.detach().clone()  # for `update`
-    return build(Multigrid, A, near_nullspace=near_nullspace, block_size=block_size)
+    given = {"near_nullspace": near_nullspace, "block_size": block_size, "coordinates": coordinates}
+    for name, value in given.items():
+        if isinstance(value, Tensor):
+            given[name] = value.detach().clone()  # for `update`
+    return build(Multigrid, A, **given)
 
 
 class Multigrid(Scaled):
@@ -66,6 +76,7 @@ class Multigrid(Scaled):
     _name = "amg"
     _tensor_count = 6  # the last four are `levels.Levels`
     _kept_hierarchies: list[list[_Matrix]] | None = None
+    _kept_aggregates: Sequence[Any] = ()  # a `native.Hierarchy` for each matrix
 
     @property
     def sizes(self) -> list[int]:
@@ -73,15 +84,34 @@ class Multigrid(Scaled):
         (n, parts), first = self._built[1].shape[-2:], next(iter(self._hierarchies()), ())
         return [matrix.columns // parts for matrix in first[::3]] or [n]
 
+    def update(self, A: Any) -> "Multigrid":
+        """A new one for A, with the same options, and on the same aggregates if they suit it."""
+        updated = build(type(self), A, earlier=self._kept_aggregates, **self._options)
+        updated._options = self._options
+        return updated
+
     @classmethod
-    def _build(cls, matrix: Coefficient, like: Tensor, **options: Any) -> "Multigrid":
+    def _for_solve(cls, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> "Multigrid":
+        cuda.refuse_capture(b)
+        with torch.no_grad():
+            built = cls._build(_detached(matrix.own_block()), b, kept.get(cls._name, ()))
+        kept[cls._name] = built._kept_aggregates
+        return built
+
+    @classmethod
+    def _build(
+        cls, matrix: Coefficient, like: Tensor, earlier: Sequence[Any] = (), **options: Any
+    ) -> "Multigrid":
         if not cls._can_build(matrix):
             raise ValueError(
                 "multigrid needs the entries of A: pass a CSR or a tensor, build "
                 "ttcg.precondition.amg from an assembled matrix that is like it, or use "
                 '"jacobi" or "lowrank"'
             )
-        return cls(*levels.set_up(matrix, **options))
+        tensors, aggregates = levels.set_up(matrix, earlier, **options)
+        built = cls(*tensors)
+        built._kept_aggregates = aggregates
+        return built
 
     @classmethod
     def _can_build(cls, matrix: Coefficient) -> bool:

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ttcg._checks import check_count
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops.arguments import check_pattern, csr_matrix
 from torch_ttcg._ops.library import DTYPE_CODES, native, plain
-from torch_ttcg._preconditioners.multigrid import aggregation
+from torch_ttcg._preconditioners.multigrid import nodes
 from torch_ttcg._preconditioners.scaled import batch_marker, require
 from torch_ttcg._torch.transforms import beneath_transforms, without_grad_wrappers
 
@@ -26,40 +25,34 @@ class Levels(NamedTuple):
 
 
 def set_up(
-    matrix: Coefficient, near_nullspace: Any = None, block_size: int = 1
-) -> Sequence[Tensor]:
-    """The tensors of a ``Multigrid``."""
-    (*batch, n, _), block_size = matrix.shape, check_count("block_size", block_size, 1)
+    matrix: Coefficient,
+    earlier: Sequence[Any],
+    near_nullspace: Any = None,
+    block_size: int | None = None,
+    coordinates: Any = None,
+) -> tuple[Sequence[Tensor], list[Any]]:
+    """The tensors of a ``Multigrid``, and for each matrix a ``native.Hierarchy``.
+
+    Those hold only the aggregates. The ``earlier`` ones' are used again where they still suit.
+    """
     values, (crow, col) = matrix.tensors[0], matrix.tensors[1:] or (None, None)
-    if n % block_size:
-        raise ValueError(f"block_size must divide n = {n}; got {block_size}")
-    vectors = near_nullspace
-    if vectors is not None:
-        if not isinstance(vectors, Tensor):
-            raise TypeError(f"near_nullspace must be a tensor; got {type(vectors).__name__}")
-        if vectors.is_complex() and not values.is_complex():
-            raise TypeError("near_nullspace must be real, as A is")
-        given, vectors = vectors.shape, vectors.unsqueeze(-1) if vectors.ndim == 1 else vectors
-        if vectors.shape[:-1] not in ((n,), (*batch, n)) or not vectors.shape[-1]:
-            raise ValueError(
-                f"near_nullspace must have shape ({n},), ({n}, k) or (*batch, {n}, k), with A's "
-                f"batch shape and k at least 1; got {tuple(given)}"
-            )
-        if not vectors.isfinite().all():
-            raise ValueError("near_nullspace must be finite")
-    aggregation.require()
+    block_size, vectors = nodes.describe(
+        matrix.shape, values.is_complex(), near_nullspace, block_size, coordinates
+    )
     arrays = [None if t is None else without_grad_wrappers(t) for t in (values, crow, col, vectors)]
     if any(t is not None and torch.func.debug_unwrap(t) is not t for t in arrays):
         raise ValueError('vmap cannot map over a built preconditioner: pass preconditioner="amg"')
     with beneath_transforms():  # native code needs plain tensors
-        marker, (scale, levels) = batch_marker(batch, values.device), _coarsen(block_size, *arrays)
-        return marker, *(tensor.to(marker.device) for tensor in (scale, *levels))
+        scale, hierarchies = _coarsen(earlier, block_size, *arrays)
+        marker = batch_marker(matrix.shape[:-2], values.device)
+        tensors = scale, *_pack(hierarchies, marker.shape)
+        return [marker, *(tensor.to(marker.device) for tensor in tensors)], hierarchies
 
 
 def _coarsen(
-    block_size: int, values: Any, crow: Any, col: Any, vectors: Any
-) -> tuple[Tensor, Levels]:
-    """S and the levels, on the CPU."""
+    earlier: Sequence[Any], block_size: int | None, values: Any, crow: Any, col: Any, vectors: Any
+) -> tuple[Tensor, list[Any]]:
+    """S and the hierarchies, on the CPU."""
     if crow is None:
         crow, col, values = _compress(values)
     crow, col, values = crow.cpu(), col.cpu(), plain(values.cpu())
@@ -70,29 +63,27 @@ def _coarsen(
     if vectors is not None:
         vectors = _real_form(vectors.cpu()) if values.is_complex() else vectors.cpu().double()
         vectors = plain(vectors).expand(*batch, n * parts, -1)
-    count = block_size * parts if vectors is None else vectors.shape[-1]
 
-    hierarchies = []
-    for entry in itertools.product(*map(range, batch)):
-        hierarchy = native.begin_hierarchy(
+    entries = itertools.product(*map(range, batch))
+    aggregations = itertools.chain((h.aggregation for h in earlier), itertools.repeat(None))
+    return scale, [
+        native.build_hierarchy(
             dtype=DTYPE_CODES[values.dtype],
             matrix=csr_matrix(crow, col, values[entry], False, False),
             n=n,
-            block_size=block_size * parts,
-            candidate_count=count,
+            block_size=block_size,
             candidates=None if vectors is None else vectors[entry],
+            candidate_count=None if vectors is None else vectors.shape[-1],
+            earlier=aggregation,
             factors=scale[entry],
             threads=torch.get_num_threads(),
         )
-        while level := hierarchy.last_level():
-            starts, links, candidates = level
-            hierarchy.coarsen(*aggregation.aggregate(starts, links, candidates.reshape(-1, count)))
-        hierarchies.append(hierarchy)
-    return scale, _pack(hierarchies, batch)
+        for entry, aggregation in zip(entries, aggregations, strict=False)
+    ]
 
 
 def _pack(hierarchies: Sequence[Any], batch: Sequence[int]) -> Levels:
-    shapes = [hierarchy.shapes() for hierarchy in hierarchies]
+    shapes = [hierarchy.shapes for hierarchy in hierarchies]
     index_counts = [sum(rows + 1 + nnz for rows, _, nnz in own) for own in shapes]
     value_counts = [sum(nnz for _, _, nnz in own) for own in shapes]
     indices = torch.empty(sum(index_counts), dtype=torch.int32, device="cpu")
@@ -100,7 +91,7 @@ def _pack(hierarchies: Sequence[Any], batch: Sequence[int]) -> Levels:
     for hierarchy, *rooms in zip(
         hierarchies, indices.split(index_counts), values.split(value_counts), strict=True
     ):
-        hierarchy.copy_to(*(room.data_ptr() for room in rooms))
+        hierarchy.move_to(*(room.data_ptr() for room in rooms))
     return Levels(
         indices.new_tensor([len(own) // 3 for own in shapes], dtype=torch.int64).view(tuple(batch)),
         indices.new_tensor(list(itertools.chain(*shapes)), dtype=torch.int64).view(-1, 3),

@@ -1,127 +1,157 @@
-// One level of multigrid's set-up: its matrix, scaled to a unit diagonal, and what is found from
-// it.
+// One level of multigrid's set-up: its matrix, scaled to a unit diagonal, and its near-null
+// vectors.
 #pragma once
 
-#include "core/driver/numbers.h"
-#include "cpu/preconditioners/multigrid/rows.h"
+#include <limits>
+
+#include "cpu/preconditioners/multigrid/dense.h"
+#include "cpu/preconditioners/multigrid/radius.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
 
-// The largest eigenvalue of a symmetric tridiagonal matrix, by bisection below `bound`.
-inline double largest_eigenvalue(const std::vector<double>& diagonal,
-                                 const std::vector<double>& beside, double bound) {
-  double low = 0, high = bound;
-  while (high - low > 1e-3 * high && high > 1) {
-    const double middle = (low + high) / 2;
-    double pivot = middle - diagonal[0];
-    for (std::size_t i = 1; i < diagonal.size() && pivot > 0; ++i) {
-      pivot = middle - diagonal[i] - beside[i - 1] * beside[i - 1] / pivot;
-    }
-    (pivot > 0 ? high : low) = middle;
-  }
-  return high;
-}
-
+// A node has b unknowns, and there are k near-null vectors.
+template <int B, int K>
 struct Level {
-  Rows a;
-  Index block_size;
-  std::vector<double> candidates;  // near-null vectors: (row, k)
+  Extent<B> b;
+  Extent<K> k;
+  Rows<double, B * B> a;           // a block for each pair of linked nodes
+  std::vector<double> candidates;  // the near-null vectors: (row, k)
   std::vector<double> rounding;    // how much of each diagonal entry may be rounding error
-  std::vector<double> factors;     // a's rows and columns have been multiplied by these
   double radius = 1;               // just above the largest eigenvalue
   bool sound = true;               // false if it is plainly not positive definite
 
-  // An unknown whose diagonal entry is mere rounding gets the factor 0, which cuts it off.
-  void normalise(int threads) {
-    const Index n = a.rows(), k = Index(candidates.size()) / n;
-    factors.resize(n);
-    std::vector<double> roots(n);
-    a.each_row(threads, [&](Index row) {
-      double diagonal = 0;
-      a.along(row, [&](Index column, double* value) { diagonal += column == row ? *value : 0; });
-      const bool live = diagonal > rounding[row] && std::isfinite(diagonal);
-      roots[row] = live ? std::sqrt(diagonal) : 0;
-      factors[row] = live ? 1 / roots[row] : 0;
-      rounding[row] = live ? rounding[row] / diagonal : 0;
-      for (Index j = 0; j < k; ++j) candidates[row * k + j] *= roots[row];
+  Index nodes() const { return a.rows(); }
+  Index size() const { return a.rows() * b; }
+  const double* candidates_at(Index node) const { return candidates.data() + node * b * k; }
+
+  // Scales each unknown, by the factor that it returns: 0 if its diagonal entry is not positive.
+  std::vector<double> scale_unknowns(int threads) {
+    std::vector<double> factors(size());
+    each_diagonal_block(threads, [&](Index node, const double* block) {
+      for (Index i = 0, row = node * b; i < b; ++i, ++row) {
+        const double entry = block[i * b + i];
+        const double root = entry > 0 && std::isfinite(entry) ? std::sqrt(entry) : 0;
+        factors[row] = root > 0 ? 1 / root : 0;
+        for (Index j = 0; j < k; ++j) candidates[row * k + j] *= root;
+      }
     });
-    // Gershgorin's bound for D^-1 A, which is 2 for any diagonally dominant matrix.
-    std::vector<double> bounds(n);
-    std::atomic<bool> small{true};
-    a.each_row(threads, [&](Index row) {
-      double sum = 0;
-      a.along(row, [&](Index column, double* value) {
-        *value = column == row ? 1 : *value * factors[row] * factors[column];
-        if (!(std::fabs(*value) <= 2)) small = false;
-        sum += std::fabs(*value) * roots[column];
-      });
-      bounds[row] = sum * factors[row];
+    for (double factor : factors) sound &= factor > 0;
+    scale_blocks(threads, [&](Index node, Index other, double* block) {
+      for (Index i = 0; i < b; ++i) {
+        for (Index j = 0; j < b; ++j) {
+          block[i * b + j] = block[i * b + j] * factors[node * b + i] * factors[other * b + j];
+        }
+      }
     });
-    sound = small;
-    if (!sound) return;
-    const double bound = *std::max_element(bounds.begin(), bounds.end());
-    radius = estimate_radius(greater(1.0, lesser(bound, 2.0 * n)), threads);
+    return factors;
+  }
+
+  // Makes each diagonal block the identity, so that the smoother solves for a node's unknowns
+  // together. Returns the blocks' inverse Cholesky factors. These cut off what is mere rounding.
+  std::vector<double> scale_nodes(int threads) {
+    std::vector<double> factors(size() * b);
+    each_diagonal_block(threads, [&](Index node, double* block) {
+      factor_and_invert(block, &factors[node * b * b], &rounding[node * b], b);
+      double* own = &candidates[node * b * k];
+      for (Index i = 0; i < b; ++i) {
+        for (Index j = 0; j < k; ++j) own[i * k + j] *= block[i * b + i];
+        for (Index l = i + 1; l < b; ++l) {
+          for (Index j = 0; j < k; ++j) own[i * k + j] += block[i * b + l] * own[l * k + j];
+        }
+      }
+    });
+    scale_blocks(threads, [&](Index node, Index other, double* block) {
+      if (other == node) return void(std::fill_n(block, b * b, 0.0));
+      times_transposed_lower(block, &factors[other * b * b], b, b);
+      lower_times(&factors[node * b * b], block, b);
+    });
+    return factors;
   }
 
   // The rows of L^-1, with L L^T = a. Those whose pivot is mere rounding are left out.
-  Rows inverse_factor() const {
-    const Index n = a.rows();
-    // Elimination on [a | I].
-    std::vector<double> left(n * n), right(n * n);
-    for (Index row = 0; row < n; ++row) {
-      a.along(row, [&](Index column, const double* value) { left[row * n + column] = *value; });
-      right[row * n + row] = factors[row] > 0;
+  Rows<float, 1> inverse_factor() const {
+    const Index n = size();
+    std::vector<double> dense(n * n), inverse(n * n), noise = rounding;
+    for (Index node = 0; node < nodes(); ++node) {
+      a.along(node, [&](Index other, const double* block) {
+        for (Index i = 0; i < b; ++i) {
+          std::copy_n(block + i * b, Index(b), &dense[(node * b + i) * n + other * b]);
+        }
+      });
     }
-    for (Index i = 0; i < n; ++i) {
-      double *upper = &left[i * n], *lower = &right[i * n], noise = 0;
-      for (Index j = 0; j <= i; ++j) noise += lower[j] * lower[j] * rounding[j];
-      const double scale = upper[i] > noise ? 1 / std::sqrt(upper[i]) : 0;
-      for (Index j = i; j < n; ++j) upper[j] *= scale;
-      for (Index j = 0; j <= i; ++j) lower[j] *= scale;
-      for (Index row = i + 1; row < n; ++row) {
-        const double multiple = upper[row];
-        if (multiple == 0) continue;
-        for (Index j = row; j < n; ++j) left[row * n + j] -= multiple * upper[j];
-        for (Index j = 0; j <= i; ++j) right[row * n + j] -= multiple * lower[j];
-      }
-    }
-    return Rows::build<1>(n, n, 1, n * n / 2, 1, [&](Index row, RowSum<1>& sum) {
-      for (Index j = 0; j <= row; ++j) {
-        if (right[row * n + j] != 0) *sum[j] = right[row * n + j];
-      }
+    factor_and_invert(dense.data(), inverse.data(), noise.data(), n);
+    return Rows<float, 1>::build(n, n, 1, n * n / 2, 1, [&] {
+      return [&](Index row, RowSum<1>& sum) {
+        for (Index j = 0; j <= row; ++j) {
+          if (inverse[row * n + j] != 0) *sum[j] = inverse[row * n + j];
+        }
+      };
     });
   }
 
  private:
-  // A few steps of Lanczos and a margin, unless they show that the bound is as good.
-  double estimate_radius(double bound, int threads) const {
-    constexpr int kSteps = 12;
-    constexpr double kMargin = 1.1;
-    const Index n = a.rows();
-    std::vector<double> v(n), w(n), diagonal, beside;
-    const auto dot = [n](const double* x, const double* y) {
-      double sum = 0;
-#pragma omp simd reduction(+ : sum)
-      for (Index i = 0; i < n; ++i) sum += x[i] * y[i];
-      return sum;
-    };
-    for (Index row = 0; row < n; ++row) v[row] = noise(row, 2);
-    double length = std::sqrt(dot(v.data(), v.data())), estimate = 1;
-    for (int step = 0; step < kSteps && estimate < 0.95 * bound && length > 1e-8; ++step) {
-      for (double& entry : v) entry *= 1 / length;
-      a.each_row(threads, [&](Index row) {
-        double sum = -length * w[row];
-        a.along(row, [&](Index column, const double* value) { sum += *value * v[column]; });
-        w[row] = sum;
+  // A row whose other entries sum to less than this needs no coarse level.
+  static constexpr double kDominant = 0.2;
+
+  template <class Visit>
+  void each_diagonal_block(int threads, const Visit& visit) {
+    a.each_row(threads, [&](Index node) {
+      a.any(node, [&](Index other, double* block) {
+        if (other == node) visit(node, block);
+        return other == node;
       });
-      const double alpha = diagonal.emplace_back(dot(v.data(), w.data()));
-      for (Index row = 0; row < n; ++row) w[row] -= alpha * v[row];
-      length = beside.emplace_back(std::sqrt(dot(w.data(), w.data())));
-      v.swap(w);
-      estimate = kMargin * largest_eigenvalue(diagonal, beside, bound);
+    });
+  }
+
+  // Calls scale(node, other, block) for each block. Then bounds the spectrum by Gershgorin's
+  // circles, in units in which the near-null vectors are of size 1: that gives 2 for diffusion.
+  template <class Scale>
+  void scale_blocks(int threads, const Scale& scale) {
+    const std::vector<double> units = normalise_candidates();
+    std::vector<double> circles(size());
+    std::atomic<bool> small{true};
+    a.each_row(threads, [&](Index node) {
+      double local[B ? B : 1] = {};  // stays in registers
+      double *own = &circles[node * b], *sums = B ? local : own;
+      bool within = true;
+      a.along(node, [&](Index other, double* block) {
+        scale(node, other, block);
+        for (Index i = 0; i < b; ++i) {
+          block[i * b + i] = other == node ? 0 : block[i * b + i];
+          for (Index j = 0; j < b; ++j) {
+            within &= std::fabs(block[i * b + j]) <= 2;
+            sums[i] += std::fabs(block[i * b + j]) * units[other * b + j];
+          }
+          block[i * b + i] = other == node ? 1 : block[i * b + i];
+        }
+      });
+      if (!within) small = false;
+      for (Index i = 0, row = node * b; i < b; ++i, ++row) {
+        own[i] = sums[i] / units[row];
+        // An unknown that a penalty holds would pin its whole aggregate.
+        if (own[i] < kDominant) std::fill_n(&candidates[row * k], Index(k), 0.0);
+      }
+    });
+    sound &= small;
+    if (!sound) return;
+    const double bound = 1 + *std::max_element(circles.begin(), circles.end());
+    circles = {};
+    radius = estimate_radius(a, b, lesser(bound, 2.0 * size()), threads);
+  }
+
+  // The vectors have taken on the square root of A's scale, and their squares must stay in range.
+  // Returns each row's largest entry, or a tiny positive number.
+  std::vector<double> normalise_candidates() {
+    double largest = std::numeric_limits<double>::min();
+    for (double value : candidates) largest = greater(largest, std::fabs(value));
+    std::vector<double> units(size(), 1e-150);
+    for (Index row = 0; row < size(); ++row) {
+      for (Index j = 0; j < k; ++j) {
+        units[row] = greater(units[row], std::fabs(candidates[row * k + j] *= 1 / largest));
+      }
     }
-    return estimate < 0.95 * bound ? greater(1.0, estimate) : bound;
+    return units;
   }
 };
 

@@ -26,46 +26,49 @@ struct PackedLevels {
   float* values;
 };
 
+// A level's aggregates, as trees of the links by which their nodes joined them.
+struct Aggregates {
+  static constexpr std::int32_t kNone = -1;
+
+  std::vector<std::int32_t> owner;   // each node's aggregate
+  std::vector<std::int32_t> parent;  // the node that it joined; a root's is itself
+  Index count = 0;
+  Index links = 0;  // the blocks of the matrix that they were found for
+};
+
+// Each level's aggregates. The hierarchies of a changing matrix share those that still suit it.
+struct Aggregation {
+  std::vector<std::shared_ptr<const Aggregates>> levels;
+};
+
 struct MultigridSetUp {
   DType dtype;
   Matrix matrix;  // one batch entry
   Index n;
-  // In real numbers: a complex unknown is two.
-  Index block_size, candidate_count;
-  const double* candidates;  // near-null vectors (size, candidate_count); null for constants
-  double* factors;           // receives Scaling's
+  Index block_size;  // 0 to find it
+  // Near-null vectors, (size, candidate_count), in real numbers: a complex unknown is two.
+  const double* candidates;  // null for a constant for each of a node's unknowns
+  Index candidate_count;
+  const Aggregation* earlier;  // may be null
+  double* factors;             // receives Scaling's
   int threads;
 };
 
-struct Graph {
-  std::vector<std::int32_t> crow, col;
-};
-
-// The near-null vectors on each aggregate of nodes, as Q R. Q is the tentative prolongation, and R
-// holds the coarse level's near-null vectors.
-struct Fit {
-  std::vector<std::int32_t> aggregate;  // of each row; -1 for none
-  std::vector<double> q, r;             // (row, k) and (aggregate, k, k)
-};
-
-// A hierarchy as it grows. The caller finds each level's aggregates, and fits the vectors on them.
 class Hierarchy {
  public:
   virtual ~Hierarchy() = default;
 
-  // The strong links between the last level's nodes; null once the hierarchy is complete.
-  virtual const Graph* graph() const = 0;
-  // The last level's near-null vectors: (row, k).
-  virtual const std::vector<double>& candidates() const = 0;
-  // Adds a level, or ends the hierarchy if the fit has no aggregates.
-  virtual void coarsen(const Fit& fit) = 0;
+  // Packs the matrices, and frees each once it is copied. It leaves no shapes.
+  virtual void move_to(std::int32_t* indices, float* values) = 0;
 
-  virtual std::vector<SparseShape> shapes() const = 0;
-  virtual void copy_to(std::int32_t* indices, float* values) const = 0;
+  std::vector<SparseShape> shapes;
+  Aggregation aggregation;
+  Index block_size = 1;
+  Index reused = 0;  // the number of levels whose aggregates are the earlier ones
 };
 
 template <Isa>
-std::unique_ptr<Hierarchy> begin_hierarchy(const MultigridSetUp& call);
+std::unique_ptr<Hierarchy> build_hierarchy(const MultigridSetUp& call);
 
 // The smoother is x += (constant - linear A) r.
 struct Smoother {

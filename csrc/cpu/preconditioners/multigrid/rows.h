@@ -1,8 +1,9 @@
 // The sparse matrices of multigrid's set-up, which threads build a row at a time without knowing
-// their sizes. An entry is a small dense block.
+// their sizes. An entry is a small dense block, stored by rows.
 #pragma once
 
 #include <algorithm>
+#include <cstdlib>
 #include <vector>
 
 #include "cpu/interrupt.h"
@@ -11,76 +12,101 @@
 namespace ttcg {
 inline namespace TTCG_TARGET {
 
-struct Row {
-  std::uint32_t* col;
-  double* values;
-  Index size;
+// A size that the compiler knows, so that it unrolls the loops over a block; unless N is 0.
+template <int N>
+struct Extent {
+  Index given;
+
+  TTCG_INLINE operator Index() const { return N ? N : given; }
 };
 
-// Sums the contributions to one row. `Area` is the size of a block, or 0 if only known at run time.
+// Sums the contributions to one row.
 template <int Area>
 class RowSum {
  public:
   RowSum(Index columns, Index area)
-      : area_(area), sums_(columns * area), seen_(columns), col_(columns + 1) {}
+      : area_{area},
+        sums_(zeros<double>((columns + 1) * area)),
+        seen_(zeros<std::uint16_t>(columns + 1)),
+        col_(zeros<std::uint32_t>(columns + 1)) {}
 
   // Free of branches, which no processor could predict here.
   TTCG_INLINE double* operator[](Index column) {
     col_[size_] = std::uint32_t(column);
     size_ += 1 - seen_[column];
     seen_[column] = 1;
-    return sums_.data() + column * area();
+    return sums_.get() + column * area_;
+  }
+
+  // The same, but faster where few columns are new.
+  TTCG_INLINE double* again(Index column) {
+    return __builtin_expect(seen_[column], 1) ? sums_.get() + column * area_ : (*this)[column];
   }
 
   Index size() const { return size_; }
 
-  void move_to(const Row& row) {
-    for (Index entry = 0; entry < size_; ++entry) {
-      row.col[entry] = col_[entry];
-      std::copy_n(sums_.data() + col_[entry] * area(), area(), row.values + entry * area());
-    }
-    clear();
-  }
-
-  void clear() {
-    for (Index entry = 0; entry < size_; ++entry) {
-      seen_[col_[entry]] = 0;
-      std::fill_n(sums_.data() + col_[entry] * area(), area(), 0.0);
+  // Calls visit(column, block) for each sum, and starts afresh.
+  template <class Visit>
+  TTCG_INLINE void drain(const Visit& visit) {
+    for (Index entry = 0, size = size_; entry < size; ++entry) {
+      const Index column = col_[entry];
+      double* block = sums_.get() + column * area_;
+      visit(column, block);
+      seen_[column] = 0;
+      for (Index i = 0; i < area_; ++i) block[i] = 0;
     }
     size_ = 0;
   }
 
  private:
-  Index area() const { return Area ? Area : area_; }
+  struct Free {
+    void operator()(void* data) const { std::free(data); }
+  };
+  template <class T>
+  using Zeros = std::unique_ptr<T[], Free>;
 
-  Index area_, size_ = 0;
-  std::vector<double> sums_;
-  std::vector<std::uint16_t> seen_;  // not a char, whose stores may alias anything
-  Buffer<std::uint32_t> col_;
+  // A thread touches few of these pages, and calloc's others cost nothing.
+  template <class T>
+  static Zeros<T> zeros(Index count) {
+    Zeros<T> array(static_cast<T*>(std::calloc(count, sizeof(T))));
+    if (!array) throw std::bad_alloc();
+    return array;
+  }
+
+  Extent<Area> area_;
+  Index size_ = 0;
+  Zeros<double> sums_;
+  Zeros<std::uint16_t> seen_;  // not a char, whose stores may alias anything
+  Zeros<std::uint32_t> col_;
 };
 
+template <class Value, int Area>
 class Rows {
  public:
+  Rows() = default;
   Rows(Index rows, Index columns, Index area)
-      : rows_(rows), columns_(columns), area_(area), table_(rows) {}
+      : rows_(rows), columns_(columns), area_{area}, table_(rows) {}
 
-  // fill(row, sum) adds to the blocks sum[column]. No row depends on the number of threads.
-  template <int Area, class Fill>
+  // Each thread calls start() for its fill(row, sum), which adds to the blocks sum[column]. No row
+  // depends on the number of threads.
+  template <class Start>
   static Rows build(Index rows, Index columns, Index area, Index expected_entries, int threads,
-                    const Fill& fill) {
+                    const Start& start) {
     Rows result(rows, columns, area);
     const int parts = expected_entries * area < kThreadedWork / 4 ? 1 : threads;
     result.arenas_.resize(parts);
     Interrupt failure(nullptr);
     parallel_for(parts, parts, [&](Index part) {
       failure.guard([&] {
+        auto fill = start();
         RowSum<Area> sum(columns, area);
         Arena arena;
         const Range own = share(rows, part, parts);
         for (Index row = own.begin; row < own.end; ++row) {
           fill(row, sum);
-          result.table_[row] = arena.take(sum.size(), area, expected_entries / parts);
-          sum.move_to(result.table_[row]);
+          Row to = arena.take(sum.size(), area, expected_entries / parts);
+          sum.drain([&](Index column, const double* block) { result.append(to, column, block); });
+          result.table_[row] = to;
         }
         result.arenas_[part] = std::move(arena);
       });
@@ -94,21 +120,16 @@ class Rows {
     Rows result(columns_, rows_, area_);
     std::vector<Index> sizes(columns_);
     for (Index row = 0; row < rows_; ++row) {
-      along(row, [&](Index column, const double*) { ++sizes[column]; });
+      along(row, [&](Index column, const Value*) { ++sizes[column]; });
     }
     Arena& arena = result.arenas_.emplace_back();
     const Index total = entries();
     for (Index row = 0; row < columns_; ++row) {
       result.table_[row] = arena.take(sizes[row], area_, total);
-      result.table_[row].size = 0;
     }
     for (Index row = 0; row < rows_; ++row) {
-      along(row, [&](Index column, const double* block) {
-        Row& to = result.table_[column];
-        to.col[to.size] = std::uint32_t(row);
-        for (Index i = 0; i < area_; ++i) to.values[to.size * area_ + i] = block[i];
-        ++to.size;
-      });
+      along(row,
+            [&](Index column, const Value* block) { append(result.table_[column], row, block); });
     }
     return result;
   }
@@ -116,11 +137,21 @@ class Rows {
   // Calls visit(column, block) along a row.
   template <class Visit>
   TTCG_INLINE void along(Index row, const Visit& visit) const {
+    any(row, [&](Index column, Value* block) __attribute__((always_inline)) {
+      visit(column, block);
+      return false;
+    });
+  }
+
+  // The same, until test(column, block) is true.
+  template <class Test>
+  TTCG_INLINE bool any(Index row, const Test& test) const {
     const Row own = table_[row];
     const Index area = area_;
     for (Index entry = 0; entry < own.size; ++entry) {
-      visit(Index(own.col[entry]), own.values + entry * area);
+      if (test(Index(own.col[entry]), own.values + entry * area)) return true;
     }
+    return false;
   }
 
   // Calls task(row) for every row. It must not throw.
@@ -133,7 +164,6 @@ class Rows {
 
   Index rows() const { return rows_; }
   Index columns() const { return columns_; }
-  Index area() const { return area_; }
   Index size_of(Index row) const { return table_[row].size; }
 
   Index entries() const {
@@ -143,25 +173,40 @@ class Rows {
   }
 
  private:
+  struct Row {
+    std::uint32_t* col;
+    Value* values;
+    Index size;
+  };
+
   struct Arena {
     std::vector<Buffer<std::uint32_t>> col;
-    std::vector<Buffer<double>> values;
+    std::vector<Buffer<Value>> values;
     Row free{};
     Index taken = 0;
 
+    // An empty row, with room for `size` blocks.
     Row take(Index size, Index area, Index expected) {
       if (size > free.size) {
         const Index room = greater(size, greater(expected + expected / 8, taken));
         free = {col.emplace_back(room).get(), values.emplace_back(room * area).get(), room};
       }
-      const Row row{free.col, free.values, size};
+      const Row row{free.col, free.values, 0};
       free = {free.col + size, free.values + size * area, free.size - size};
       taken += size;
       return row;
     }
   };
 
-  Index rows_, columns_, area_;
+  template <class From>
+  TTCG_INLINE void append(Row& row, Index column, const From* block) const {
+    row.col[row.size] = std::uint32_t(column);
+    for (Index i = 0; i < area_; ++i) row.values[row.size * area_ + i] = Value(block[i]);
+    ++row.size;
+  }
+
+  Index rows_ = 0, columns_ = 0;
+  Extent<Area> area_{};
   Buffer<Row> table_;
   std::vector<Arena> arenas_;
 };

@@ -2,83 +2,76 @@
 // those.
 #pragma once
 
-#include "cpu/preconditioners/multigrid/multigrid.h"
-#include "cpu/preconditioners/multigrid/rows.h"
+#include <numeric>
+
+#include "cpu/preconditioners/multigrid/level.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
 
-// A node is a block of unknowns that stay together. The links' weights may have either sign.
+// A link's weight is its conductance, or stiffness: -a_ij, in units in which the near-null vectors
+// are of size 1. So a node in a soft material leans on a stiff neighbour, but not that on it; and
+// the positive entries of slivers and high-order elements hold nothing together.
+template <int B, int K>
 class Strength {
  public:
-  // A link is strong if it has this fraction of the weight of its two nodes' heaviest links.
-  Strength(const Rows& links, double fraction, int threads) : bar_(links.rows()) {
-    const Index nodes = links.rows();
-    Buffer<std::int32_t> heaviest(nodes);
-    links.each_row(threads, [&](Index node) {
-      double most = 0;
-      Index found = node;
-      links.along(node, [&](Index other, const double* weight) {
-        const double size = other == node ? 0 : std::fabs(*weight);
-        found = size > most ? other : found;
-        most = greater(most, size);
+  Strength(const Level<B, K>& level, int threads)
+      : level_(level), bar_(level.nodes()), sizes_(B == 1 ? 0 : level.nodes()) {
+    if (B != 1) level.a.each_row(threads, [&](Index node) { sizes_[node] = size_at(node); });
+    level.a.each_row(threads, [&](Index node) {
+      double most = 0, least = 0, next_least = 0;
+      along(node, [&](Index, double weight) {
+        most = greater(most, weight);
+        next_least = lesser(next_least, greater(least, weight));
+        least = lesser(least, weight);
       });
-      heaviest[node] = std::int32_t(found);
-      bar_[node] = std::sqrt(fraction * most);
-    });
-
-    // A node's heaviest link always counts, so that it joins some aggregate, and it comes first,
-    // so that it is preferred.
-    graph.crow.resize(nodes + 1);
-    const auto along_others = [&](Index node, const auto& visit) {
-      const Index first = heaviest[node];
-      links.along(node, [&](Index other, const double* weight) {
-        visit(other, (other != node) & (other != first) & is_strong(node, other, *weight));
-      });
-    };
-    links.each_row(threads, [&](Index node) {
-      std::int32_t count = heaviest[node] != node;
-      along_others(node, [&](Index, bool strong) { count += strong; });
-      graph.crow[node + 1] = count;
-    });
-    for (Index node = 0; node < nodes; ++node) graph.crow[node + 1] += graph.crow[node];
-    graph.col.resize(graph.crow.back());
-    links.each_row(threads, [&](Index node) {
-      if (heaviest[node] == node) return;
-      std::int32_t *first = graph.col.data() + graph.crow[node], *next = first + 1;
-      along_others(node, [&](Index other, bool strong) {
-        *(strong ? next : first) = std::int32_t(other);
-        next += strong;
-      });
-      *first = heaviest[node];
+      bar_[node] = (-next_least > kStretched * most ? kStrongIfStretched : kStrong) * most;
     });
   }
 
-  bool is_strong(Index node, Index other, double weight) const {
-    return std::fabs(weight) > bar_[node] * bar_[other];
+  TTCG_INLINE double weight(Index node, Index other, const double* block) const {
+    const auto b = level_.b;
+    const auto k = level_.k;
+    const double *left = level_.candidates_at(node), *right = level_.candidates_at(other);
+    double pull = 0, square = 0;
+    for (Index i = 0; i < b; ++i) {
+      for (Index j = 0; j < b; ++j) {
+        double product = left[i * k] * right[j * k];
+        for (Index l = 1; l < k; ++l) product += left[i * k + l] * right[j * k + l];
+        pull -= block[i * b + j] * product;
+        square += block[i * b + j] * block[i * b + j];
+      }
+    }
+    if (B == 1) return other == node ? 0 : pull;
+    // A block that only shears has no pull, and is a link all the same.
+    const double size = std::sqrt(square / b) * sizes_[node] * sizes_[other];
+    return other == node ? 0 : pull < -kPushing * size ? -size : size;
   }
 
-  Graph graph;
+  // A link that is heavier than this is strong for the node. It is 0 if the node has none.
+  double bar(Index node) const { return bar_[node]; }
+
+  // Calls visit(other, weight) for a node's links.
+  template <class Visit>
+  TTCG_INLINE void along(Index node, const Visit& visit) const {
+    level_.a.along(
+        node, [&](Index other, const double* block) { visit(other, weight(node, other, block)); });
+  }
 
  private:
-  Buffer<double> bar_;
-};
+  // Fractions of a node's heaviest link. Along stretched bilinear elements it has two links of
+  // weight -1/2, which cancel those of 1/4 across the diagonals: these only seem strong.
+  static constexpr double kStrong = 0.1, kStretched = 0.4, kStrongIfStretched = 0.3;
+  static constexpr double kPushing = 0.3;  // of a block's size, from which on its sign is plain
 
-// The links between nodes, weighted by the norms of A's blocks.
-inline Rows node_links(const Rows& a, Index block_size, int threads) {
-  const Index nodes = a.rows() / block_size, count = a.entries() / (block_size * block_size);
-  Rows links = Rows::build<1>(nodes, nodes, 1, count, threads, [&](Index node, RowSum<1>& sum) {
-    for (Index row = node * block_size; row < (node + 1) * block_size; ++row) {
-      a.along(row, [&](Index column, const double* value) {
-        *sum[std::uint32_t(column) / std::uint32_t(block_size)] += *value * *value;
-      });
-    }
-  });
-  links.each_row(threads, [&](Index node) {
-    links.along(node, [](Index, double* weight) { *weight = std::sqrt(*weight); });
-  });
-  return links;
-}
+  double size_at(Index node) const {
+    const double* own = level_.candidates_at(node);
+    return std::sqrt(std::inner_product(own, own + level_.b * level_.k, own, 0.0));
+  }
+
+  const Level<B, K>& level_;
+  Buffer<double> bar_, sizes_;  // the latter of each node's near-null vectors
+};
 
 }  // namespace TTCG_TARGET
 }  // namespace ttcg
