@@ -104,6 +104,21 @@ def test_any_matrix_gives_a_positive_definite_cycle(n, density, seed):
     assert_meets_contract([A], [b], ttcg.solve(A, b, preconditioner="amg")[None])
 
 
+@hypothesis.given(
+    st.integers(1, 7), st.integers(1, 8), st.integers(1, 60), st.booleans(), st.integers(0, 99)
+)
+def test_any_blocks_and_vectors_give_a_positive_definite_cycle(size, k, nodes, is_complex, seed):
+    torch.manual_seed(seed)
+    n, dtype = size * nodes, torch.complex128 if is_complex else torch.float64
+    factor = torch.randn(n, n, dtype=dtype).triu(-3).tril(3)
+    A = factor @ factor.mH + 0.01 * torch.eye(n)
+    vectors = torch.randn(n, k, dtype=dtype) * (torch.rand(n, k) < 0.7)
+    M = ttcg.precondition.amg(A, vectors, size)
+    assert torch.linalg.eigvalsh(M(torch.eye(n, dtype=dtype)))[0] > 0
+    b = torch.randn(n, 1, dtype=dtype)
+    assert_meets_contract([A], [b], ttcg.solve(A, b, preconditioner=M.update(A))[None])
+
+
 @each_dtype
 @pytest.mark.parametrize("built_complex", [False, True])
 def test_the_cycle_for_other_devices_is_the_compiled_one(dtype, built_complex, monkeypatch):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.spatial
 import skfem
 import torch
 
@@ -24,7 +25,7 @@ def block_size(A):
     ("problem", "size", "most"),
     [
         (field.heat2d, 0.06, 24),
-        (field.heat3d, 0.06, 22),
+        (field.heat3d, 0.06, 16),
         (field.topology2d, 0.06, 36),
         (field.topology3d, 0.05, 36),
     ],
@@ -49,6 +50,12 @@ def test_stretched_and_cubic_elements(mesh, element):
     assert count_iterations(A) <= 18
 
 
+def test_slivers():
+    points = np.random.default_rng(0).uniform(size=(3, 6000))
+    mesh = skfem.MeshTet(points, scipy.spatial.Delaunay(points.T).simplices.T.copy())
+    assert count_iterations(diffusion(mesh, skfem.ElementTetP1())) <= 16
+
+
 def test_penalties_do_not_pin_their_aggregates():
     A = scipy.sparse.kronsum(chain(60), chain(60))
     held = np.random.default_rng(0).uniform(size=3600) < 0.01
@@ -71,6 +78,17 @@ def test_coordinates_give_the_rigid_motions(mesh, element):
     assert 1.5 * informed < count_iterations(A)
     for moved in (1e9 + points, 1e-20 * points, points.float().requires_grad_()):
         assert abs(count_iterations(A, coordinates=moved) - informed) <= 2
+
+
+@pytest.mark.parametrize("penalty", [False, True])
+def test_rollers(penalty):
+    A, points = solid(*SOLIDS[3])
+    held = np.zeros(points.shape)
+    held[points[:, 2] == 0, 2] = 1
+    fixed, free = (scipy.sparse.diags_array(mask.ravel()) for mask in (held, 1 - held))
+    A = A + 1e12 * fixed if penalty else free @ A @ free + fixed
+    assert block_size(A) == 3
+    assert count_iterations(A, coordinates=points) <= 16
 
 
 @pytest.mark.parametrize(("mesh", "element"), SOLIDS)

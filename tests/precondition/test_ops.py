@@ -13,6 +13,7 @@ from torch_ttcg._options import Options
 
 A, B = grid(24, 25)
 BUILT = {"amg": ttcg.precondition.amg(A)._built, "lowrank": ttcg.precondition.lowrank(A, 9)._built}
+ON_BLOCKS = ttcg.precondition.amg(A, block_size=2)._built
 
 
 def arguments(name, built):
@@ -47,12 +48,13 @@ def test_tensors_of_the_wrong_shape_or_dtype_are_refused(name):
 
 @hypothesis.settings(max_examples=150)
 @hypothesis.given(
+    st.booleans(),
     st.sampled_from([2, 3, 4]),
     st.floats(0, 1, exclude_max=True),
     st.sampled_from([-(2**31), -1, 0, 1, 599, 600, 2**31 - 1]),
 )
-def test_any_wrong_integer_in_the_levels(field, place, value):
-    built = [tensor.clone() for tensor in BUILT["amg"]]
+def test_any_wrong_integer_in_the_levels(on_blocks, field, place, value):
+    built = [tensor.clone() for tensor in (ON_BLOCKS if on_blocks else BUILT["amg"])]
     numbers = built[field].view(-1)
     numbers[int(place * len(numbers))] = value
     assert not solves_or_refuses("amg", built) or 0 <= value <= 600

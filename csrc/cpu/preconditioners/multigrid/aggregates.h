@@ -13,9 +13,10 @@ class Aggregator {
   Aggregator(const Level<B, K>& level, const Strength<B, K>& strength, int threads)
       : a_(level.a), strength_(strength), threads_(threads) {}
 
-  Aggregates find() const {
+  Aggregates find(bool finest) const {
     const std::vector<std::int32_t> none(a_.rows(), kNone);
     Aggregates found{none, none, 0, a_.entries()};
+    if (B == 1 && finest) set_slivers_apart(found);
     plant(found);
     attach(found);
     return found;
@@ -39,17 +40,43 @@ class Aggregator {
 
  private:
   static constexpr std::int32_t kNone = Aggregates::kNone;
-  static constexpr double kSlack = 0.25;
+  static constexpr double kSlack = 0.25;      // of a strong link's weight, down to which one holds
+  static constexpr double kSliver = 0.3;      // a positive entry above this marks one
+  static constexpr double kMostApart = 0.05;  // of the nodes
   static constexpr int kMostRounds = 64;
+
+  // A sliver ties its nodes by large entries of both signs. The smoother cannot move them one at a
+  // time, nor an aggregate all alike, so each becomes an aggregate of its own.
+  void set_slivers_apart(Aggregates& found) const {
+    std::vector<std::pair<double, std::int32_t>> worst;
+    for (Index node = 0; node < a_.rows(); ++node) {
+      double push = 0;
+      a_.along(node, [&](Index other, const double* entry) {
+        if ((std::fabs(*entry) > kSliver) & (other != node)) {
+          if (strength_.weight(node, other, entry) < 0) push = greater(push, std::fabs(*entry));
+        }
+      });
+      if (push > 0 && strength_.bar(node) > 0) worst.emplace_back(-push, std::int32_t(node));
+    }
+    found.count = lesser<Index>(worst.size(), Index(kMostApart * a_.rows()));
+    std::nth_element(worst.begin(), worst.begin() + found.count, worst.end());
+    for (Index i = 0; i < found.count; ++i) {
+      found.owner[worst[i].second] = std::int32_t(i);
+      found.parent[worst[i].second] = worst[i].second;
+    }
+  }
 
   // A free node whose partners are all free takes them. A partner's link is strong for both, so no
   // aggregate reaches through a soft material from one stiff part to another.
   void plant(Aggregates& found) const {
+    const auto is_apart = [&, apart = found.count](Index node) {
+      return found.owner[node] != kNone && found.owner[node] < apart;
+    };
     for (Index node = 0; node < a_.rows(); ++node) {
       if (found.owner[node] != kNone) continue;
       const auto is_partner = [&](Index other, const double* block) {
         const double bar = greater(strength_.bar(node), strength_.bar(other));
-        return strength_.weight(node, other, block) > bar;
+        return strength_.weight(node, other, block) > bar && !is_apart(other);
       };
       const auto is_taken = [&](Index other, const double* block) {
         return found.owner[other] != kNone && is_partner(other, block);

@@ -1,4 +1,4 @@
-// One level of multigrid's set-up: its matrix, scaled to a unit diagonal, and its near-null
+// One level of multigrid's set-up: its scaled matrix, and its near-null
 // vectors.
 #pragma once
 
@@ -25,7 +25,7 @@ struct Level {
   Index size() const { return a.rows() * b; }
   const double* candidates_at(Index node) const { return candidates.data() + node * b * k; }
 
-  // Scales each unknown, by the factor that it returns: 0 if its diagonal entry is not positive.
+  // Scales each unknown to a unit diagonal entry. Returns the factors, with 0 where it cannot.
   std::vector<double> scale_unknowns(int threads) {
     std::vector<double> factors(size());
     each_diagonal_block(threads, [&](Index node, const double* block) {
@@ -37,12 +37,8 @@ struct Level {
       }
     });
     for (double factor : factors) sound &= factor > 0;
-    scale_blocks(threads, [&](Index node, Index other, double* block) {
-      for (Index i = 0; i < b; ++i) {
-        for (Index j = 0; j < b; ++j) {
-          block[i * b + j] = block[i * b + j] * factors[node * b + i] * factors[other * b + j];
-        }
-      }
+    scale_blocks(factors, threads, [&](Index node, Index other, double* block) {
+      scale_block(block, &factors[node * b], &factors[other * b]);
     });
     return factors;
   }
@@ -61,7 +57,7 @@ struct Level {
         }
       }
     });
-    scale_blocks(threads, [&](Index node, Index other, double* block) {
+    scale_blocks(factors, threads, [&](Index node, Index other, double* block) {
       if (other == node) return void(std::fill_n(block, b * b, 0.0));
       times_transposed_lower(block, &factors[other * b * b], b, b);
       lower_times(&factors[node * b * b], block, b);
@@ -93,6 +89,7 @@ struct Level {
  private:
   // A row whose other entries sum to less than this needs no coarse level.
   static constexpr double kDominant = 0.2;
+  static constexpr double kWide = 2.2;  // how far any row's circle may reach and not be damped
 
   template <class Visit>
   void each_diagonal_block(int threads, const Visit& visit) {
@@ -107,7 +104,7 @@ struct Level {
   // Calls scale(node, other, block) for each block. Then bounds the spectrum by Gershgorin's
   // circles, in units in which the near-null vectors are of size 1: that gives 2 for diffusion.
   template <class Scale>
-  void scale_blocks(int threads, const Scale& scale) {
+  void scale_blocks(std::vector<double>& factors, int threads, const Scale& scale) {
     const std::vector<double> units = normalise_candidates();
     std::vector<double> circles(size());
     std::atomic<bool> small{true};
@@ -135,9 +132,51 @@ struct Level {
     });
     sound &= small;
     if (!sound) return;
-    const double bound = 1 + *std::max_element(circles.begin(), circles.end());
+    for (double& circle : circles) circle += 1;
+    damp_outliers(circles, factors, threads);
+    const double bound = *std::max_element(circles.begin(), circles.end());
     circles = {};
     radius = estimate_radius(a, b, lesser(bound, 2.0 * size()), threads);
+  }
+
+  // A few rows with wide circles, as at slivers, would set the radius, and so weaken the smoother
+  // for all the others. They are scaled down further, and their circles and factors with them.
+  void damp_outliers(std::vector<double>& circles, std::vector<double>& factors, int threads) {
+    std::vector<double> sample;
+    for (Index row = 0; row < size(); row += 1 + size() / 1000) sample.push_back(circles[row]);
+    const auto middle = sample.begin() + sample.size() / 2;
+    std::nth_element(sample.begin(), middle, sample.end());
+    const double cap = greater(kWide, *middle);
+    if (*std::max_element(circles.begin(), circles.end()) <= cap) return;
+
+    std::vector<double> damping(size(), 1.0);
+    a.each_row(threads, [&](Index node) {
+      for (Index i = 0, row = node * b; i < b; ++i, ++row) {
+        if (circles[row] <= cap) continue;
+        double plain = 0;  // the circle in the matrix's own units, should the vectors be poor
+        a.along(node, [&](Index, const double* block) {
+          for (Index j = 0; j < b; ++j) plain += std::fabs(block[i * b + j]);
+        });
+        const double ratio = lesser(1.0, cap / lesser(plain, circles[row]));
+        const double root = damping[row] = std::sqrt(ratio);
+        circles[row] *= ratio;
+        rounding[row] *= ratio;
+        for (Index j = 0; j < k; ++j) candidates[row * k + j] /= root;
+        const Index width = Index(factors.size()) / size();
+        for (Index j = 0; j < width; ++j) factors[row * width + j] *= root;
+      }
+    });
+    a.each_row(threads, [&](Index node) {
+      a.along(node, [&](Index other, double* block) {
+        scale_block(block, &damping[node * b], &damping[other * b]);
+      });
+    });
+  }
+
+  TTCG_INLINE void scale_block(double* block, const double* left, const double* right) const {
+    for (Index i = 0; i < b; ++i) {
+      for (Index j = 0; j < b; ++j) block[i * b + j] = block[i * b + j] * left[i] * right[j];
+    }
   }
 
   // The vectors have taken on the square root of A's scale, and their squares must stay in range.

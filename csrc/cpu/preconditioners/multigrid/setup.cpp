@@ -124,7 +124,8 @@ class Builder final : public Hierarchy {
     const bool reuses = reused == depth() && depth() < Index(earlier_.levels.size()) &&
                         aggregator.suit(*earlier_.levels[depth()]);
     const Aggregates& aggregates = *aggregation.levels.emplace_back(
-        reuses ? earlier_.levels[reused++] : std::make_shared<Aggregates>(aggregator.find()));
+        reuses ? earlier_.levels[reused++]
+               : std::make_shared<Aggregates>(aggregator.find(depth() == 0)));
 
     // Factoring a coarse level that is no smaller would be a direct solve.
     const Index size = aggregates.count * level.k;
