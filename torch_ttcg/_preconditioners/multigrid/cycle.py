@@ -15,7 +15,7 @@ from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._operators.csr_functions import Product
 from torch_ttcg._ops import cuda, sparse
 from torch_ttcg._ops.library import native
-from torch_ttcg._preconditioners.base import _detached, build
+from torch_ttcg._preconditioners.base import Preconditioner, _detached, build
 from torch_ttcg._preconditioners.multigrid import levels
 from torch_ttcg._preconditioners.scaled import Scaled, array, require
 from torch_ttcg._torch.transforms import transformed
@@ -91,12 +91,13 @@ class Multigrid(Scaled):
         return updated
 
     @classmethod
-    def _for_solve(cls, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> "Multigrid":
+    def _for_solve(cls, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> Preconditioner:
         cuda.refuse_capture(b)
         with torch.no_grad():
             built = cls._build(_detached(matrix.own_block()), b, kept.get(cls._name, ()))
         kept[cls._name] = built._kept_aggregates
-        return built
+        prepared = built._prepare(b)
+        return _Compiled(prepared) if isinstance(prepared, native.Preconditioner) else built
 
     @classmethod
     def _build(
@@ -162,6 +163,16 @@ class Multigrid(Scaled):
         if not (transformed() or torch.compiler.is_compiling()):
             self._kept_hierarchies = found
         return found
+
+
+class _Compiled(Preconditioner):
+    """For the solves of one set-up. The compiled cycle has its own levels, so the tensors can go."""
+
+    def __init__(self, compiled: Any) -> None:
+        self._compiled, self._built = compiled, [compiled.scale]
+
+    def _prepare(self, b: Tensor) -> Any:
+        return self._compiled
 
 
 def _cycle(matrices: Sequence[_Matrix], b: Tensor) -> Tensor:
