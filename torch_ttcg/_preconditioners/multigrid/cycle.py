@@ -62,7 +62,11 @@ def amg(
         coordinates: ``(nodes, 2)`` or ``(nodes, 3)``. For elasticity, they give the block size,
             and the rigid motions as the near-null vectors.
     """
-    given = {"near_nullspace": near_nullspace, "block_size": block_size, "coordinates": coordinates}
+    given: dict[str, Any] = {
+        "near_nullspace": near_nullspace,
+        "block_size": block_size,
+        "coordinates": coordinates,
+    }
     for name, value in given.items():
         if isinstance(value, Tensor):
             given[name] = value.detach().clone()  # for `update`
@@ -166,7 +170,7 @@ class Multigrid(Scaled):
 
 
 class _Compiled(Preconditioner):
-    """For the solves of one set-up. The compiled cycle has its own levels, so the tensors can go."""
+    """For the solves of one set-up. It has its own copy of the levels, so their tensors can go."""
 
     def __init__(self, compiled: Any) -> None:
         self._compiled, self._built = compiled, [compiled.scale]

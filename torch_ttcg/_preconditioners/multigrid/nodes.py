@@ -1,16 +1,16 @@
 """What the caller says of A's nodes: their size, and the near-null vectors."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_ttcg._checks import check_count
 
 
 def describe(
-    shape: torch.Size, is_complex: bool, vectors: Any, block_size: Any, coordinates: Any
+    shape: Sequence[int], is_complex: bool, vectors: Any, block_size: Any, coordinates: Any
 ) -> tuple[int | None, Tensor | None]:
     """The block size, and the vectors as ``(..., n, k)``. None leaves either to the set-up."""
     *batch, n, _ = shape
