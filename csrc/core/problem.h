@@ -81,7 +81,8 @@ struct Problem {
   bool exact_preconditioner;  // it is the inverse of A0, but for rounding
   double rtol, atol;
   Index maxiter;
-  bool is_provisional;  // something else takes over at maxiter, so later orders need not start
+  // Another solve takes over if this one fails, so it needs neither later orders nor a cause.
+  bool is_provisional;
   Index store_bytes;  // the cap on the vectors that a team's method stores
   bool observed;      // whether there is a callback
 

@@ -18,7 +18,7 @@ class Costs:
 
     # An iteration of Jacobi, for each entry of A0 and each unknown.
     dense_entry = 0.1
-    sparse_entry, sparse_unknown = 0.6, 1.0
+    sparse_entry, sparse_unknown = 0.7, 1.0
     vectorised_entry, vectorised_unknown = 0.2, 0.7  # by diagonals, or with a system in each lane
     single_precision = 0.55  # a factor on those two
     in_cache, cache_bytes = 0.75, 2**20  # a factor, where a core's share fits
@@ -28,10 +28,11 @@ class Costs:
     dense_iterations_per_digit = 1.2
 
     # Multigrid.
-    set_up_once, set_up_entry, set_up_threads = 1e6, 450, 2  # per root of entries times unknowns
+    set_up_once, set_up_threads = 1e6, 2
+    set_up_entry, set_up_banded_entry = 550, 300  # per root of entries times unknowns
     scan_dense_entry = 2
-    cycle_entry, cycle_banded_entry, cycle_unknown = 1.7, 0.7, 12
-    cycles_per_digit, cycles_per_digit_of_stiffness = 2.0, 12  # the second without rigid motions
+    cycle_entry, cycle_banded_entry, cycle_unknown = 2.2, 1.0, 17
+    cycles_per_digit, cycles_per_digit_of_stiffness = 1.7, 12  # the second without rigid motions
 
     # A factor.
     flops_in_lane = 10  # in a nanosecond, for each double in a register
@@ -45,6 +46,7 @@ class Costs:
     # Until a pattern is analysed. On a mesh the flops are about so many times the unknowns and the
     # square of a search's width; that width is guessed from the unknowns and the entries.
     mesh_flops, mesh_entries, mesh_width = 0.08, 0.6, 0.5
+    guess_overshoots = 1.5  # how far above the best time a guess is still worth a forecast
     lowrank_iterations = 70  # of Jacobi, that low rank's set-up and its iterations are worth
 
     # Stored directions, in dense products.
@@ -59,7 +61,7 @@ class Costs:
     least_for_dense_trial = 2**18  # the same
     least_for_trial = 1e6  # the time that the alternative would take
     least_estimate = 5e6  # the time that an estimate of a determinant takes
-    least_iterations = 20  # for Jacobi to have a chance
+    least_iterations = 35  # for Jacobi to have a chance
     least_for_multigrid = 128  # unknowns; it has a single level below that
     least_for_lowrank = 11_200  # real bytes in a row; stored directions do as well below that
     # Above these sizes it is ruled out.
@@ -126,7 +128,8 @@ def iterative(systems: Systems, rows: Rows) -> Iterative:
     cores = plan["teams"] * plan["threads_per_team"]
 
     threads = min(torch.get_num_threads(), Costs.set_up_threads)
-    set_up = Costs.set_up_once + Costs.set_up_entry * math.sqrt(size * links) / threads
+    per_root = Costs.set_up_banded_entry if plan["banded"] else Costs.set_up_entry
+    set_up = Costs.set_up_once + per_root * math.sqrt(size * links) / threads
     if systems.packed is None:
         set_up += Costs.scan_dense_entry * n * n
         iteration = Costs.dense_entry * n * n * b.element_size() / 8 * parts

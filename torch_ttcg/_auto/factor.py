@@ -35,8 +35,10 @@ class Factor:
         )
         self.time = self._predict()
 
-    def look_closer(self) -> bool:
-        """Improves the prediction, or says that it is final."""
+    def look_closer(self, to_beat: float) -> bool:
+        """Improves the prediction, unless it is final or too far above another's time."""
+        if self.time >= to_beat * (1 if self._analysis else Costs.guess_overshoots):
+            return False
         if "nnz" not in self._matrix or self._structure is not None or self._is_narrow:
             return False
         if self._analysis is None:

@@ -60,10 +60,10 @@ class Plan:
         return best if best.time < math.inf else None
 
     def look_closer(self) -> bool:
-        """At the factor, if it is in the lead on an uncertain prediction."""
+        """At the factor, if its prediction is uncertain and it may be the fastest."""
         last, factor = self.rivals[-1], self.factor
-        leads = all(last.time < rival.time for rival in self.rivals[:-1]) and last.time < math.inf
-        if not (factor and leads and factor.look_closer()):
+        best = min((rival.time for rival in self.rivals[:-1]), default=0.0)
+        if not (factor and last.time < math.inf and factor.look_closer(best)):
             return False
         last.time, last.choice = factor.time, last.choice._replace(in_lanes=factor.in_lanes)
         return True
@@ -131,43 +131,43 @@ def weigh_jacobi(
     systems: Systems, plan: Plan, rows: costs.Rows, history: History, on_noise: bool = False
 ) -> Generator[Attempt, None, None]:
     """Sets the time of the first rival: to zero if it is to go first on trust."""
-    jacobi, *others = plan.rivals
+    (jacobi, *others), digits = plan.rivals, costs.digits(systems)
     if history.iterations:
         jacobi.time = history.iterations / history.solves * jacobi.iteration
         return
     usual = Costs.iterations_per_digit if systems.packed else Costs.dense_iterations_per_digit
     few = math.prod(systems.b.shape[1:-1]) <= Costs.most_for_own_trial and not on_noise
-    own = (
-        few and not systems.order and not systems.observer and jacobi.choice.method == "sequential"
-    )
-    ruled_out = 0.0  # the root of a condition number that A0 is known to exceed
+    own = few and not systems.order and not systems.observer
+    own &= jacobi.choice.method == "sequential"
+    jacobi.time, ruled_out = 0.0, 0.0  # the root of a condition number that A0 is known to exceed
     while True:
         time = min(rival.time for rival in others)
         even = min(time / jacobi.iteration, 2.0**62)  # the iterations that take as long
-        root = even / (usual * costs.digits(systems))
-        length = max(8, math.ceil((2.0 if own else 1.3) * root))
-        is_cheap = time < Costs.least_for_trial and not systems.observer
-        if rows.condition <= root**2 or (
-            even >= Costs.least_iterations and (is_cheap or length >= systems.maxiter)
-        ):
-            break
+        root = even / (usual * digits)
+        if rows.condition <= root**2:
+            return
+        # A closer look at the factor may have made it so much dearer that Jacobi has another chance.
         if even >= Costs.least_iterations and root > 2 * ruled_out:
-            if length >= systems.b.shape[-1]:
-                break
+            length = max(8, math.ceil((2.0 if own else 1.3) * root))
+            is_cheap = time < Costs.least_for_trial and not systems.observer
+            if is_cheap or length >= min(systems.maxiter, systems.b.shape[-1]):
+                return
             begin = trial.on_systems if own else trial.on_noise
             yield (run := Attempt(begin(systems, length), Choice("sequential", "jacobi")))
             plan.start, ruled_out = run if own else plan.start, root
+            if own and run.outcome.worst < Status.MAXITER:
+                return
             # So few steps show no more than this, for a rough b in 3D.
             shown = min(root, length / 2.2) if own else root
             if not trial.shows_condition_above(run.outcome, shown**2):
-                break
-            if own and run.outcome.worst < Status.MAXITER:
-                break
+                if rate := trial.iterations_per_digit(run.outcome):
+                    jacobi.time = (rate * digits - own * length) * jacobi.iteration
+                return
             own = False
+        jacobi.time = Costs.after_overrun * time
         if not plan.look_closer():
-            jacobi.time = Costs.after_overrun * time
             return
-    jacobi.time = 0.0
+        jacobi.time = 0.0
 
 
 def _for_dense(systems: Systems, preconditioner: str, history: History) -> Planning:

@@ -1,18 +1,19 @@
 """A trial run: a few iterations of plain CG, which show how many a solve would take."""
 
 import dataclasses
+import math
 
 import torch
 
 from torch_ttcg._ops.iterate import Outcome, Systems
 from torch_ttcg._status import Status
 
-_NOISE_RTOL = 1e-2
+_NOISE_RTOL, _SHOWS_RATE = 1e-2, 0.3
 
 
 def on_systems(systems: Systems, length: int) -> Systems:
     """The beginning of a solve of order 0."""
-    return dataclasses.replace(systems, maxiter=length, trace_length=length)
+    return dataclasses.replace(systems, maxiter=length, trace_length=length, is_provisional=True)
 
 
 def on_noise(systems: Systems, length: int) -> Systems:
@@ -23,7 +24,15 @@ def on_noise(systems: Systems, length: int) -> Systems:
     b, generator = systems.b, torch.Generator("cpu").manual_seed(0)
     noise = torch.rand(1, 1, b.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
     first = Systems(systems.matrices[:1], noise.to(b.dtype), None, 0, _NOISE_RTOL, 0.0, length)
-    return dataclasses.replace(first, trace_length=length, packed=systems.packed)
+    return dataclasses.replace(first, trace_length=length, packed=systems.packed, is_provisional=True)
+
+
+def iterations_per_digit(trial: Outcome) -> float | None:
+    """So far, unless the residual has fallen too little to show a rate."""
+    residual = float(trial.residual.max())
+    if not residual < _SHOWS_RATE:
+        return None
+    return int(trial.report[1].max()) / -math.log10(max(residual, 1e-300))
 
 
 def shows_condition_above(trial: Outcome, limit: float) -> bool:

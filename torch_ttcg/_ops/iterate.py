@@ -37,7 +37,7 @@ class Systems:
     packed: Any = None  # from `pack`, for a sparse A0 on the CPU
     store: Any = None  # a native.KeptStore, where the method finds what earlier solves have left
     extends_store: bool = False
-    is_provisional: bool = False  # whether a system that reaches maxiter skips its later orders
+    is_provisional: bool = False  # see csrc/core/problem.h
     structure: Any = None  # of a sparse A0's factor, for a solve in lanes
 
     @property

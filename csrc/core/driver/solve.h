@@ -86,7 +86,7 @@ TTCG_HD void solve(Team& team) {
     team.update(BeginColumn{{}, column, monitor.stopped});
     team.run(LoadGuess{});
     solve_orders<Method>(team, monitor);
-    if (team.any(&System::failed)) {
+    if (!problem.is_provisional && team.any(&System::failed)) {
       monitor.measure_symmetry();
       name_cause(team);
     }
