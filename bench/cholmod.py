@@ -20,26 +20,30 @@ def as_peer(make: Callable[[], Contender], name: str = "CHOLMOD") -> dict[str, C
     return {name: make()} if is_installed() else {}
 
 
-def _by_columns(matrix: Any) -> Any:
+def by_columns(matrix: Any) -> Any:
     converted = sp.csc_matrix(matrix)
     converted.indices = converted.indices.astype(np.int32)
     converted.indptr = converted.indptr.astype(np.int32)
     return converted
 
 
-def series(A: Sequence[Any], b: np.ndarray, order: int) -> Contender:
-    """The conversion to its format is not timed."""
+def factorise(matrix: Any) -> Callable[[Any], Any]:
     from sksparse.cholmod import cholesky
 
-    first = _by_columns(A[0])
-    return lambda: recurrence(A, b, cholesky(first), order)
+    return cholesky(matrix)
+
+
+def series(A: Sequence[Any], b: np.ndarray, order: int) -> Contender:
+    """The conversion to its format is not timed."""
+    first = by_columns(A[0])
+    return lambda: recurrence(A, b, factorise(first), order)
 
 
 def training_steps(matrices: Sequence[Any], rhs: np.ndarray) -> Contender:
     """x, and the gradients of sum(x**2) for the stored values and b. It analyses once."""
     from sksparse.cholmod import analyze
 
-    converted, pattern = [_by_columns(matrix) for matrix in matrices], matrices[0].tocoo()
+    converted, pattern = [by_columns(matrix) for matrix in matrices], matrices[0].tocoo()
     row, col = pattern.row.astype(np.intp), pattern.col.astype(np.intp)
 
     def steps() -> list[np.ndarray]:

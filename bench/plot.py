@@ -8,7 +8,13 @@ from matplotlib.figure import Figure
 
 
 def plot(rows: list[dict], output: Path) -> None:
-    figure = Figure(figsize=(8, 0.36 * len(rows) + 1), layout="constrained")
+    """One bar for each contest, against its strongest peer."""
+    strongest: dict[str, dict] = {}
+    for row in rows:
+        best = strongest.setdefault(row["contest"], row)
+        strongest[row["contest"]] = min(best, row, key=lambda own: own["peer_seconds"])
+    rows = list(strongest.values())
+    figure = Figure(figsize=(8, 0.24 * len(rows) + 1), layout="constrained")
     axes = figure.subplots()
     ratios = [row["peer_seconds"] / row["our_seconds"] for row in rows]
     labels = [f"{row['contest']}: {row['peer']}" for row in rows]

@@ -1,12 +1,15 @@
 """``python -m bench.roofline``: each hot kernel's share of this machine's bandwidth or arithmetic.
 
-The ceilings are measured with torch: a dot product over as many bytes as the kernel keeps in use,
-and a large matrix product. A kernel that runs only inside a solve is timed as a whole iteration,
-from the difference between two iteration budgets. Its bytes are the least that must move.
+The ceilings are measured: torch's dot product over as many bytes as the kernel keeps in use, and a
+large matrix product by the faster of torch and NumPy. A kernel that runs only inside a solve is
+timed as a whole iteration, from the difference between two iteration budgets. Its bytes are the
+least that must move.
 """
 
 import argparse
+import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,8 @@ import torch
 
 import torch_ttcg as ttcg
 from bench import harness, workloads
+from torch_ttcg._ops.arguments import csr_matrix
+from torch_ttcg._preconditioners.cholesky import numeric
 from torch_ttcg._preconditioners.multigrid.levels import Levels
 
 # Vectors read or written by an iteration: direction 4, product 2, curvature 2, step 7.
@@ -55,7 +60,7 @@ def dense_kernels(small: bool) -> Iterator[Kernel]:
 
     (A, _), (b,) = workloads.batch(8 if small else 4096)
     A, b, (systems, n) = torch.from_numpy(A), torch.from_numpy(b), b.shape
-    seconds = seconds_of(lambda: ttcg.solve(A, b, method="recycle"))
+    seconds = seconds_of(lambda: ttcg.solve(A, b, method="recycle", preconditioner="jacobi"))
     yield Kernel("recycle, n = 32, whole solves", seconds, flops=systems * (4 * n**3 + 20 * n * n))
 
 
@@ -91,6 +96,33 @@ def sparse_kernels(small: bool) -> Iterator[Kernel]:
     yield Kernel("gradient on a pattern", seconds, moved, moved)
 
 
+def factor_kernels(small: bool) -> Iterator[Kernel]:
+    """The factor on a pattern that is already analysed, and its solves, with the stored zeros."""
+    for name, sides in (("2D", (512, 512)), ("3D", (44, 44, 44))):
+        matrix = workloads.diffusion([6 if small else side for side in sides])[0][0]
+        A, n = ttcg.CSR.from_scipy(matrix), matrix.shape[0]
+        described, kept = csr_matrix(A.crow, A.col, A.values, False, False), {}
+        factorise = partial(numeric.factorise, described, n, A.dtype, 1, kept, 2**40)
+        for _ in range(10):  # by which it has taken the best ordering that it ever will
+            structure = factorise()[1]
+        yield Kernel(f"sparse factor, {name}", seconds_of(factorise), flops=structure.flops)
+        M = ttcg.precondition.cholesky(A)
+        size, flops = M._built[2].nbytes, 4 * 8 * M._built[2].numel()
+        one, eight = (torch.randn(n, k, dtype=A.dtype) for k in (1, 8))
+        yield Kernel("its two substitutions", seconds_of(partial(M._core, one)), 2 * size, size)
+        yield Kernel("the same, 8 columns", seconds_of(partial(M._core, eight)), flops=flops)
+
+    (A, _), (b,) = workloads.batch(1, 40 if small else 2000)
+    A, n = torch.from_numpy(A[0]), b.shape[-1]
+    seconds = seconds_of(lambda: ttcg.precondition.cholesky(A))
+    yield Kernel("dense factor", seconds, flops=n**3 / 3)
+    (A, _), (b,) = workloads.batch(8 if small else 4096, 64)
+    A, b = torch.from_numpy(A), torch.from_numpy(b)
+    yield Kernel(
+        "lanes, n = 64, whole solves", seconds_of(lambda: ttcg.solve(A, b)), *[A.nbytes] * 2
+    )
+
+
 def series_kernels(small: bool) -> Iterator[Kernel]:
     a, b = torch.randn(2, 5, 100 if small else 100_000, dtype=torch.float64)
     seconds = seconds_of(lambda: torch.ops.torch_ttcg.series_product(a, b))
@@ -107,10 +139,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--small", action="store_true", help="tiny sizes, to check the code")
     small = parser.parse_args(arguments).small
     square = torch.randn(*[64 if small else 1536] * 2, dtype=torch.float64)
-    peak = 2 * len(square) ** 3 / seconds_of(lambda: square @ square)
+    seconds = min(seconds_of(lambda a=a: a @ a) for a in (square, square.numpy()))
+    peak = 2 * len(square) ** 3 / seconds
+    time.sleep(0 if small else 1)  # until NumPy's threads have stopped spinning
 
     print(f"{'kernel':34}{'ms':>9}{'reached':>10}{'ceiling':>10}{'':9}{'share':>6}")
-    for group in (dense_kernels, sparse_kernels, series_kernels):
+    for group in (dense_kernels, sparse_kernels, factor_kernels, series_kernels):
         for kernel in group(small):
             rate = (kernel.flops or kernel.moved) / kernel.seconds
             ceiling, unit = (

@@ -18,18 +18,35 @@ SIZES = {
     "layer": ((26,), (256,), (2560,)),
     "grid2d": ((162,), (512,), (1619,)),
     "grid3d": ((30,), (64,), (138,)),
+    "topology3d": ((0.1,), (1.0,), (10.0,)),  # under multigrid, with its coordinates
 }
 SMALL = {
     "batch": ((2,), (20,), (200,)),
     "layer": ((2, 4), (20, 4), (200, 4)),
     "grid2d": ((6,), (19,), (60,)),
     "grid3d": ((3,), (6,), (13,)),
+    "topology3d": ((0.001,), (0.01,), (0.1,)),
 }
+
+
+def _elasticity(size: float) -> tuple[Callable[[], object], int]:
+    from bench import field
+
+    series, *arrays = field.topology3d(size)
+    A, (b, points) = [ttcg.CSR.from_scipy(a) for a in series], map(torch.from_numpy, arrays)
+
+    def solve() -> object:
+        M = ttcg.precondition.amg(A[0], coordinates=points)
+        return ttcg.taylor_solve(A, b, workloads.ORDER, preconditioner=M)
+
+    return solve, len(b)
 
 
 def _solver(
     name: str, size: tuple[int, ...], preconditioner: str
 ) -> tuple[Callable[[], object], int]:
+    if name == "topology3d":
+        return _elasticity(*size)
     A, b = getattr(workloads, name)(*size)
     if name == "layer":
         return solvers.training_step(A, b, preconditioner), b.size

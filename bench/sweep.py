@@ -19,7 +19,7 @@ import scipy.sparse.linalg
 import torch
 
 import torch_ttcg as ttcg
-from bench import elasticity, workloads
+from bench import cholmod, elasticity, workloads
 
 _MOST_FOR_SUPERLU = 70_000  # unknowns, and a quarter of that in three dimensions
 
@@ -132,6 +132,17 @@ class Problems:
             A, b = [[a] for a in beam.A], beam.load[None, :, None]
             yield Case(f"beam {length}x{side}x{side}", A, b, order)
 
+    def meshes(self) -> Iterator[Case]:
+        """Those of field.py, at other sizes and seeds than the cost model was fitted to."""
+        from bench import field
+
+        for make, size in itertools.product(
+            field.PROBLEMS, (0.004,) if self.small else (0.05, 0.4)
+        ):
+            A, b, _ = make(size, seed=2)
+            for order in (0, 4):
+                yield Case(f"{make.__name__} {size}", [[a] for a in A], b[None, :, None], order)
+
     def matrices(self) -> Iterator[Case]:
         """Each Hermitian Matrix Market file in the folder that has a positive diagonal."""
         for path in sorted(self.folder.glob("*.mtx*")) if self.folder else ():
@@ -144,7 +155,7 @@ class Problems:
                 yield Case(path.name.split(".")[0], A, self.rhs(1, n, 1), dtype=dtype)
 
 
-PARTS = "grids filled batches orders columns dtypes threads elasticity matrices".split()  # noqa: SIM905
+PARTS = "grids filled batches orders columns dtypes threads elasticity meshes matrices".split()  # noqa: SIM905
 
 
 def operator(coefficient: Any, dtype: torch.dtype) -> Any:
@@ -156,7 +167,7 @@ def operator(coefficient: Any, dtype: torch.dtype) -> Any:
 
 
 def direct_solver(case: Case, A: list[Any], b: torch.Tensor) -> Callable[[], object]:
-    """torch's Cholesky, or SuperLU in symmetric mode."""
+    """torch's Cholesky; or CHOLMOD if it is installed, and else SuperLU in symmetric mode."""
 
     def recurrence(solve: Callable[[Any], Any], change: Any, x: Any) -> None:
         x = solve(x)
@@ -172,11 +183,17 @@ def direct_solver(case: Case, A: list[Any], b: torch.Tensor) -> Callable[[], obj
     a0, a1 = ([a.astype(b.numpy().dtype).tocsc() for a in own] for own in case.A)
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
 
-    def superlu() -> None:
-        for matrix, change, rhs in zip(a0, a1, b.numpy(), strict=True):
-            recurrence(scipy.sparse.linalg.splu(matrix, **options).solve, change, rhs)
+    def factorise(matrix: Any) -> Callable[[Any], Any]:
+        return scipy.sparse.linalg.splu(matrix, **options).solve
 
-    return superlu
+    if cholmod.is_installed() and case.dtype.to_real() == torch.float64:
+        a0, factorise = [cholmod.by_columns(a) for a in a0], cholmod.factorise
+
+    def sparse() -> None:
+        for matrix, change, rhs in zip(a0, a1, b.numpy(), strict=True):
+            recurrence(factorise(matrix), change, rhs)
+
+    return sparse
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -209,7 +226,7 @@ def measure(case: Case, budget: float) -> Row:
     chosen = info.method, info.preconditioner
     strong = "amg" if isinstance(case.A[0], list) else "lowrank"
     choices = [*itertools.product(("sequential", "recycle"), ("jacobi", strong, None))]
-    choices.append(("ttcg", info.preconditioner))
+    choices += [("sequential", "cholesky"), ("ttcg", info.preconditioner)]
 
     def fixed(choice: tuple[str, str | None]) -> Callable[..., Any]:
         return functools.partial(auto, method=choice[0], preconditioner=choice[1])
@@ -271,7 +288,8 @@ def main(arguments: list[str] | None = None) -> list[Row]:
             )
     ratios = [row.auto_seconds / row.best_seconds for row in rows if row.auto_seconds > 0.01]
     if ratios:
-        print(f"{len(ratios)} solves over 10 ms: auto/best is at most {max(ratios):.2f}")
+        summary = f"{np.median(ratios):.2f} in the median, and at most {max(ratios):.2f}"
+        print(f"{len(ratios)} solves over 10 ms: auto/best is {summary}")
     return rows
 
 

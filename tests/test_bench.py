@@ -17,6 +17,11 @@ def test_contests_print_agreeing_rows_that_can_be_plotted(tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+def test_groups_of_contests_are_summed_up(capsys):
+    assert bench.main(["batches", "field/plate", "updates", "--small"]) == 0
+    assert "batches: geometric mean" in capsys.readouterr().out
+
+
 def test_a_wrong_answer_disagrees():
     right = torch.ones(2)
     peers = {"same": lambda: right, "off": lambda: 1.001 * right, "nan": lambda: torch.nan * right}

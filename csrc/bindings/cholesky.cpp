@@ -29,14 +29,15 @@ Graph read_graph(const py::kwargs& keywords) {
 // Without an `order`, it finds a quick one.
 SharedStructure analyse(const Graph& graph, const py::kwargs& keywords) {
   const Arguments given(keywords);
-  Ints order = given.get<Ints>("order");
+  const Ints order = given.get<Ints>("order");
   const bool has_order = bool(given.find("order")), merges = given.get<bool>("merges");
   const Index most_entries = given.size("most_entries", Index(1) << 62);
   const int threads = given.threads();
   const py::gil_scoped_release released;
-  if (!has_order) order = symbolic::quick_order(graph, threads);
+  const symbolic::Elimination elimination =
+      has_order ? eliminate_in_order(graph, order) : eliminate_quickly(graph, threads);
   return std::make_shared<symbolic::Structure>(
-      symbolic::analyse(graph, order, merges, most_entries));
+      symbolic::analyse(graph, elimination, merges, most_entries));
 }
 
 py::bytes to_bytes(const Ints& list) {
@@ -163,7 +164,7 @@ void multiply(const py::kwargs& keywords) {
       const double* from = x + (matrix * size + s.first + j) * columns;
       for (Index i = j; i < s.height(); ++i) {
         const Index row = i < s.width ? s.first + i : structure.rows[s.rows + i - s.width];
-        double *to = out + (matrix * size + structure.order[row]) * columns;
+        double* to = out + (matrix * size + structure.order[row]) * columns;
         const double entry = panel[j * s.height() + i];
         for (Index k = 0; k < columns; ++k) to[k] += entry * from[k];
       }
@@ -220,8 +221,9 @@ const Binding binding([](py::module_& module) {
   });
   module.def("unpack_structure", [](const py::kwargs& keywords) {
     const Arguments given(keywords);
-    return std::make_shared<symbolic::Structure>(symbolic::unpack(
-        given.array<std::int32_t>("list"), given.size("length"), given.size("size", kMostUnknowns)));
+    return std::make_shared<symbolic::Structure>(
+        symbolic::unpack(given.array<std::int32_t>("list"), given.size("length"),
+                         given.size("size", kMostUnknowns)));
   });
   module.attr("WIDEST_BAND") = kWidestBand;
   module.def("quick_factor", quick_factor);

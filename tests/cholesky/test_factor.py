@@ -80,6 +80,19 @@ def test_indices_may_be_unsorted_repeated_and_lopsided(n, density, seed, is_comp
         assert relative_error(x, expected.expand_as(x)) < 1e-11
 
 
+@given(st.integers(2000, 5000), st.integers(2, 60), st.integers(1, 4), st.integers(0, 999))
+def test_two_threads_order_the_halves_of_a_long_graph(n, reach, pieces, seed):
+    rng = np.random.default_rng(seed)
+    first = rng.integers(n, size=4 * n)
+    second = np.minimum(first + rng.integers(reach, size=4 * n), n - 1)
+    second = np.where(first * pieces // n == second * pieces // n, second, first)
+    shuffle = rng.permutation(n)
+    A = operator(on_pattern(matrices.linked(n, shuffle[first], shuffle[second])))
+    b = torch.randn(n, 1).double()
+    with threads(2):
+        assert relative_error(A @ cholesky(A)(b), b) < 1e-13
+
+
 @pytest.mark.parametrize("isa", ["baseline", "avx2"])
 def test_narrower_vector_code_agrees(isa):
     chosen = "(float64 or complex64) and (grid3d or cameras or 25 or 410 or lanes)"

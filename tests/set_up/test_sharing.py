@@ -170,15 +170,15 @@ def test_directions_serve_later_solves(kind):
     assert counts == [[40, 40], [0, 0], [0, 0]]
 
 
-def test_auto_moves_to_multigrid_once_that_would_have_paid(set_ups):
-    A, b = grid(90, 90)
+def test_auto_moves_on_from_jacobi_once_that_would_have_paid(set_ups):
+    A, b = grid(20, 20, 20)
     with threads(1):
         solver = ttcg.Solver(A)
-        names = [solver.solve_ex(b.roll(k))[1].preconditioner for k in range(30)]
-        assert set_ups == ONCE
-        assert names[0] == "jacobi" and names[-1] == "amg" and names == sorted(names, reverse=True)
+        names = [solver.solve_ex(b.roll(k))[1].preconditioner for k in range(100)]
+        assert set_ups["pack"] == 1
+        assert names[0] == "jacobi" != names[-1] and names == sorted(names, reverse=True)
         # It now expects as many solves with the next matrix.
-        assert solver.update(A.with_values(2 * A.values)).solve_ex(b)[1].preconditioner == "amg"
+        assert solver.update(A.with_values(2 * A.values)).solve_ex(b)[1].preconditioner != "jacobi"
 
 
 def test_auto_stays_with_jacobi_where_that_is_quick(set_ups):

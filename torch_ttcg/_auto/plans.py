@@ -150,6 +150,9 @@ def weigh_jacobi(
         if even >= Costs.least_iterations and root > 2 * ruled_out:
             length = max(8, math.ceil((2.0 if own else 1.3) * root))
             is_cheap = time < Costs.least_for_trial and not systems.observer
+            if is_cheap and plan.factor and plan.factor.in_lanes:
+                jacobi.time = Costs.after_overrun * time  # where a failed start would cost most
+                return
             if is_cheap or length >= min(systems.maxiter, systems.b.shape[-1]):
                 return
             begin = trial.on_systems if own else trial.on_noise

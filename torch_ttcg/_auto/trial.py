@@ -24,7 +24,9 @@ def on_noise(systems: Systems, length: int) -> Systems:
     b, generator = systems.b, torch.Generator("cpu").manual_seed(0)
     noise = torch.rand(1, 1, b.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
     first = Systems(systems.matrices[:1], noise.to(b.dtype), None, 0, _NOISE_RTOL, 0.0, length)
-    return dataclasses.replace(first, trace_length=length, packed=systems.packed, is_provisional=True)
+    return dataclasses.replace(
+        first, trace_length=length, packed=systems.packed, is_provisional=True
+    )
 
 
 def iterations_per_digit(trial: Outcome) -> float | None:

@@ -123,8 +123,8 @@ class LaneFactor {
     const std::int32_t *rows = p.rows.data(), *position = p.structure.position.data();
     Lanes *values = values_.get(), *row = work_.get();
     for (Index i = 0; i < n_; ++i) {
-      const auto *first = p.in_rows.data() + p.row_starts[i];
-      const auto *end = p.in_rows.data() + p.row_starts[i + 1];
+      const auto* first = p.in_rows.data() + p.row_starts[i];
+      const auto* end = p.in_rows.data() + p.row_starts[i + 1];
       row[i] = Lanes{};  // the earlier ones have been left so, and later ones do not matter
       p.of_a.along(p.structure.order[i], [&](Index at, Index column) {
         row[position[column]] = row[position[column]] + a.entry(at);

@@ -94,7 +94,8 @@ class Group {
 
   TTCG_INLINE Reals largest(const Reals* vector) const {
     Reals most{};
-    for (Index i = 0; i < length_; ++i) most = size_of(vector[i]) > most ? size_of(vector[i]) : most;
+    for (Index i = 0; i < length_; ++i)
+      most = size_of(vector[i]) > most ? size_of(vector[i]) : most;
     return most;
   }
 

@@ -32,15 +32,4 @@ struct Graph {
 // Of the pattern and its transpose together. Throws if an index is malformed.
 Graph read_graph(const Matrix& matrix, Index n, int parts, int threads);
 
-// Orderings list the nodes in the order of their elimination.
-// The best that takes about as long as a few dozen products with the matrix.
-Ints quick_order(const Graph& graph, int threads);
-
-// What one breadth-first search suggests for a factor, at a small part of an ordering's cost.
-struct Forecast {
-  double width;  // the unknowns in a typical level of the search, or in a row of the band
-  bool is_band;  // so narrow a one that no ordering would gain
-};
-Forecast forecast(const Graph& graph);
-
 }  // namespace ttcg::symbolic

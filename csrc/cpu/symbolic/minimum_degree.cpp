@@ -4,17 +4,15 @@
 // ordering" (1998).
 //
 // A vertex starts as a variable. Once eliminated it is an element: the clique of its neighbours.
-#include "cpu/symbolic/minimum_degree.h"
-
 #include <algorithm>
 #include <cmath>
 #include <limits>
 #include <new>
 
+#include "cpu/symbolic/ordering.h"
+
 namespace ttcg::symbolic {
 namespace {
-
-constexpr int kNone = -1;
 
 struct Vertex {
   // Its list in the pool. A variable's has elements and then variables; an element's, variables.
@@ -26,52 +24,58 @@ struct Vertex {
   int next, previous;  // among the variables of one score
 };
 
-class Elimination {
+class QuotientGraph {
  public:
-  Elimination(const Graph& graph, const Ints& part) : own_(int(part.size())), nodes_(part) {
-    // A hub would be in most cliques, and make each step slow. It goes last in any case.
-    const int hub_degree = greater(16, int(10 * std::sqrt(double(graph.nodes()))));
-    Ints local(graph.nodes(), kNone);
+  QuotientGraph(const Graph& graph, const Ints& part) {
+    constexpr int kHub = -2;
+    const int most_degree = most_degree_below_hubs(graph);
+    Ints local(graph.nodes());
+    for (int node = 0; node < graph.nodes(); ++node) {
+      local[node] = graph.degree(node) > most_degree ? kHub : kNone;
+    }
     Index links = 0;
-    for (int v = 0; v < own_; ++v) {
-      local[nodes_[v]] = v;
-      links += graph.degree(nodes_[v]);
+    for (int node : part) {
+      if (local[node] == kHub) {
+        hubs_.push_back(node);
+        continue;
+      }
+      local[node] = own_++;
+      nodes_.push_back(node);
+      links += graph.degree(node);
     }
     pool_.reserve(2 * links + own_);
     vertices_.reserve(own_ + own_ / 8);
     // The loop goes on to the border: later nodes, which count in degrees but are never pivots.
     for (int v = 0; v < int(nodes_.size()); ++v) {
       const int node = nodes_[v], start = int(pool_.size());
-      const bool is_hub = graph.degree(node) > hub_degree;
       int degree = 0;
-      if (is_hub && v < own_) hubs_.push_back(node);
-      if (!is_hub) {
-        graph.around(node, [&](int other) {
-          if (graph.degree(other) > hub_degree) return;
-          if (v >= own_ && (local[other] == kNone || local[other] >= own_)) return;
+      graph.around(node, [&](int other) {
+        if (std::uint32_t(local[other]) >= std::uint32_t(own_)) {
+          if (v >= own_ || local[other] == kHub) return;
           if (local[other] == kNone) {
             local[other] = int(nodes_.size());
             nodes_.push_back(other);
           }
-          pool_.push_back(local[other]);
-          degree += graph.weight(other);
-        });
-      }
-      const int weight = is_hub ? 0 : graph.weight(node);
-      vertices_.push_back({start, int(pool_.size()) - start, 0, weight, degree, 1, kNone, kNone});
-      left_ += weight;
+        }
+        pool_.push_back(local[other]);
+        degree += graph.weight(other);
+      });
+      const int length = int(pool_.size()) - start;
+      vertices_.push_back({start, length, 0, graph.weight(node), degree, 1, kNone, kNone});
+      left_ += graph.weight(node);
     }
     const int count = int(vertices_.size());
     heads_.assign(left_ + 1, kNone);
     followers_.assign(count, kNone);
     last_follower_.resize(count);
     for (int v = 0; v < count; ++v) last_follower_[v] = v;
-    for (int v = 0; v < own_; ++v) {
-      if (vertices_[v].weight) enqueue(v, 0);
-    }
+    for (int v = 0; v < own_; ++v) enqueue(v, 0);
   }
 
-  void run(std::int32_t* order) {
+  Elimination run() {
+    Elimination result;
+    result.order.reserve(own_ + hubs_.size());
+    Ints elements, step_of(vertices_.size(), std::numeric_limits<int>::max());
     for (int pivot; (pivot = cheapest()) != kNone;) {
       dequeue(pivot);
       form_clique(pivot);
@@ -79,9 +83,25 @@ class Elimination {
       update_lists(pivot);
       merge_twins();
       requeue(pivot);
-      for (int v = pivot; v != kNone; v = followers_[v]) *order++ = nodes_[v];
+      const int first = int(result.order.size());
+      for (int v = pivot; v != kNone; v = followers_[v]) {
+        result.order.push_back(nodes_[v]);
+        step_of[v] = int(elements.size());
+      }
+      elements.push_back(pivot);
+      result.pivots.push_back({first, int(result.order.size()) - first, 0, kNone});
     }
-    for (int node : hubs_) *order++ = node;
+    // Each element still has the list that it was formed with.
+    for (std::size_t step = 0; step < elements.size(); ++step) {
+      const Vertex& element = vertices_[elements[step]];
+      int parent = int(elements.size());
+      for (int i = 0; i < element.length; ++i)
+        parent = lesser(parent, step_of[pool_[element.start + i]]);
+      result.pivots[step].below = element.degree;
+      result.pivots[step].parent = element.length ? parent : kNone;
+    }
+    result.order.insert(result.order.end(), hubs_.begin(), hubs_.end());
+    return result;
   }
 
  private:
@@ -263,7 +283,7 @@ class Elimination {
   static constexpr float kResolution = 2;  // of the scores, in steps for each unit of degree
   static constexpr Index kHighestStamp = 1 << 30;
 
-  const int own_;  // vertices that are to be ordered; the rest are the border
+  int own_ = 0;  // vertices that are to be ordered; the rest are the border
   Ints nodes_, hubs_;
   std::vector<Vertex> vertices_;
   Ints pool_, heads_, followers_, last_follower_;
@@ -275,8 +295,12 @@ class Elimination {
 
 }  // namespace
 
-void order_by_minimum_degree(const Graph& graph, const Ints& part, std::int32_t* order) {
-  Elimination(graph, part).run(order);
+int most_degree_below_hubs(const Graph& graph) {
+  return greater(16, int(10 * std::sqrt(double(graph.nodes()))));
+}
+
+Elimination eliminate_by_minimum_degree(const Graph& graph, const Ints& part) {
+  return QuotientGraph(graph, part).run();
 }
 
 }  // namespace ttcg::symbolic

@@ -1,4 +1,6 @@
 // Orderings from breadth-first searches, whose levels are cheap separators.
+#include "cpu/symbolic/ordering.h"
+
 #include <algorithm>
 #include <array>
 #include <cmath>
@@ -7,7 +9,6 @@
 
 #include "cpu/interrupt.h"
 #include "cpu/parallel.h"
-#include "cpu/symbolic/minimum_degree.h"
 
 namespace ttcg::symbolic {
 namespace {
@@ -96,27 +97,51 @@ std::optional<Bisection> bisect(const Graph& graph) {
   return parts;
 }
 
-}  // namespace
-
-Ints quick_order(const Graph& graph, int threads) {
-  constexpr std::size_t kLeastShared = 10'000;  // links
-  Ints order = natural_order(graph);
-  if (band_entries(graph) >= 0) return order;
-  const auto parts =
-      threads > 1 && graph.neighbours.size() >= kLeastShared ? bisect(graph) : std::nullopt;
-  if (!parts) {
-    order_by_minimum_degree(graph, Ints(order), order.data());
-    return order;
-  }
-  const auto& [first, second, separator] = *parts;
-  std::int32_t* const starts[] = {order.data(), order.data() + first.size()};
+// The two parts side by side, and then the separator as a single pivot.
+Elimination eliminate_parts(const Graph& graph, const Bisection& parts) {
+  Elimination halves[2], whole;
   Interrupt failure(nullptr);
   parallel_for(2, 2, [&](Index i) {
-    failure.guard([&] { order_by_minimum_degree(graph, (*parts)[i], starts[i]); });
+    failure.guard([&] { halves[i] = eliminate_by_minimum_degree(graph, parts[i]); });
   });
   failure.rethrow();
-  std::copy(separator.begin(), separator.end(), starts[1] + second.size());
-  return order;
+  const int last = int(halves[0].pivots.size() + halves[1].pivots.size());
+  whole.pivots.reserve(last + 1);
+  whole.order.reserve(graph.nodes());
+  for (const Elimination& half : halves) {
+    const int earlier = int(whole.pivots.size()), border = int(half.pivots.size());
+    for (Elimination::Pivot pivot : half.pivots) {
+      pivot.first += int(whole.order.size());
+      if (pivot.parent != kNone)
+        pivot.parent = pivot.parent == border ? last : earlier + pivot.parent;
+      whole.pivots.push_back(pivot);
+    }
+    whole.order.insert(whole.order.end(), half.order.begin(), half.order.end());
+  }
+  const Ints& separator = parts[2];
+  if (separator.empty()) return whole;
+  whole.pivots.push_back({int(whole.order.size()), int(separator.size()), 0, kNone});
+  whole.order.insert(whole.order.end(), separator.begin(), separator.end());
+  return whole;
+}
+
+}  // namespace
+
+Elimination eliminate_quickly(const Graph& graph, int threads) {
+  constexpr std::size_t kLeastShared = 10'000;  // links
+  if (band_entries(graph) >= 0) return eliminate_in_order(graph, natural_order(graph));
+  const auto parts =
+      threads > 1 && graph.neighbours.size() >= kLeastShared ? bisect(graph) : std::nullopt;
+  Elimination found = parts ? eliminate_parts(graph, *parts)
+                            : eliminate_by_minimum_degree(graph, natural_order(graph));
+  int most_degree = 0;
+  for (int node = 0; node < graph.nodes(); ++node)
+    most_degree = greater(most_degree, graph.degree(node));
+  if (most_degree <= most_degree_below_hubs(graph)) return found;
+  std::stable_partition(found.order.begin(), found.order.end(), [&](int node) {
+    return graph.degree(node) <= most_degree_below_hubs(graph);
+  });
+  return eliminate_in_order(graph, found.order);
 }
 
 Forecast forecast(const Graph& graph) {

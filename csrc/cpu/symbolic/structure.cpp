@@ -1,89 +1,11 @@
 #include "cpu/symbolic/structure.h"
 
 #include <numeric>
-#include <stdexcept>
-#include <utility>
+
+#include "cpu/symbolic/tree.h"
 
 namespace ttcg::symbolic {
 namespace {
-
-constexpr int kNone = -1;
-
-void require_intact(bool intact) {
-  if (!intact) throw std::invalid_argument("the factor's structure is malformed: build it again");
-}
-
-Ints inverse(const Ints& permutation) {
-  Ints result(permutation.size(), kNone);
-  for (std::size_t i = 0; i < permutation.size(); ++i) {
-    require_intact(std::size_t(permutation[i]) < result.size() && result[permutation[i]] == kNone);
-    result[permutation[i]] = int(i);
-  }
-  return result;
-}
-
-// The elimination tree, with the nodes numbered in a postorder of it.
-struct Tree {
-  Ints order, parent;
-  Ints first_descendant;
-};
-
-// Liu's algorithm, with path compression.
-Tree elimination_tree(const Graph& graph, const Ints& order) {
-  const int n = graph.nodes();
-  const Ints position = inverse(order);
-  Ints parent(n, kNone), ancestor(n, kNone), sizes(n, 1);
-  for (int j = 0; j < n; ++j) {
-    graph.around(order[j], [&](int other) {
-      for (int i = position[other], above; i < j; i = above) {
-        above = ancestor[i];
-        ancestor[i] = j;
-        if (above != kNone) continue;
-        parent[i] = j;
-        sizes[j] += sizes[i];
-        break;
-      }
-    });
-  }
-  // From the roots down, each subtree takes the last free stretch of its parent's.
-  Tree tree{Ints(n), Ints(n), Ints(n)};
-  Ints &free_end = ancestor, place(n);
-  for (int j = n - 1, end_of_roots = n; j >= 0; --j) {
-    int& end = parent[j] == kNone ? end_of_roots : free_end[parent[j]];
-    const int at = free_end[j] = place[j] = end - 1;
-    end -= sizes[j];
-    tree.order[at] = order[j];
-    tree.parent[at] = parent[j] == kNone ? kNone : place[parent[j]];
-    tree.first_descendant[at] = end;
-  }
-  return tree;
-}
-
-// The unknowns below each node in L. A row's entries form a subtree, which is counted at its leaves
-// and taken off where their paths meet (Gilbert, Ng and Peyton, 1994).
-Ints count_rows(const Graph& graph, const Tree& tree) {
-  const int n = graph.nodes();
-  const Ints position = inverse(tree.order);
-  Ints counts(n), last_entry(n, kNone), set(n);
-  std::iota(set.begin(), set.end(), 0);
-  for (int j = 0; j < n; ++j) {
-    const int node = tree.order[j], first = tree.first_descendant[j];
-    graph.around(node, [&](int row) {
-      if (position[row] < j) return;
-      int meeting = std::exchange(last_entry[row], j);
-      if (meeting >= first) return;
-      counts[j] += graph.weight(row);
-      if (meeting == kNone) return;
-      while (set[meeting] != meeting) meeting = set[meeting] = set[set[meeting]];
-      counts[meeting] -= graph.weight(row);
-    });
-    if (first < j) counts[j] -= graph.weight(node);
-    if (tree.parent[j] == kNone) continue;
-    set[j] = tree.parent[j];
-    counts[tree.parent[j]] += counts[j];
-  }
-  return counts;
-}
 
 // Whether a supernode costs more than so many zeros would, over a factorisation and a few solves.
 // The times are nanoseconds: for each zero, for a supernode, and for passing on its update.
@@ -91,14 +13,13 @@ bool is_worth_merging(double zeros, double height, double below) {
   return zeros * (4 + 0.02 * height) < 300 + below * (8 + 0.25 * below);
 }
 
-// For each node, the last node of its supernode.
-Ints find_supernodes(const Graph& graph, const Tree& tree, const Ints& below, bool merges) {
-  const int n = graph.nodes();
-  Ints last(n), widths(n);
-  std::vector<Index> zeros(n);
-  for (int j = 0; j < n; ++j) {
+// For each pivot, the last one of its supernode. That one's width becomes the supernode's.
+Ints find_supernodes(const Postorder& tree, const Ints& below, Ints& widths, bool merges) {
+  const int count = int(below.size());
+  Ints last(count);
+  std::vector<Index> zeros(count);
+  for (int j = 0; j < count; ++j) {
     last[j] = j;
-    widths[j] = graph.weight(tree.order[j]);
     for (int child = j - 1; child >= tree.first_descendant[j];
          child = tree.first_descendant[child] - 1) {
       const Index height = Index(widths[j]) + below[j];
@@ -112,7 +33,7 @@ Ints find_supernodes(const Graph& graph, const Tree& tree, const Ints& below, bo
       zeros[j] = all;
     }
   }
-  for (int j = n - 1; j >= 0; --j) last[j] = last[last[j]];
+  for (int j = count - 1; j >= 0; --j) last[j] = last[last[j]];
   return last;
 }
 
@@ -144,50 +65,67 @@ void list_rows(const Graph& graph, const Ints& nodes, const Ints& owner, Structu
   cursors.reserve(structure.supernodes.size());
   for (const Supernode& s : structure.supernodes) cursors.push_back({s.rows, s.parent, kNone});
   std::int32_t* rows = structure.rows.data();
+  Ints reached(cursors.size() + 1);
   int row = 0;
   for (int node : nodes) {
     const int own = owner[node], weight = graph.weight(node);
-    graph.around(node, [&](int other) {
-      for (int s = owner[other]; s < own && cursors[s].last_row != row; s = cursors[s].parent) {
-        cursors[s].last_row = row;
-        rows[cursors[s].next++] = row;
-        for (int i = 1; i < weight; ++i) rows[cursors[s].next++] = row + i;
-      }
-    });
+    int count = 0;
+    // Free of branches, which no processor could predict here.
+    const auto reach = [&](int s) {
+      reached[count] = s;
+      count += (s < own) & (cursors[s].last_row != row);
+      cursors[s].last_row = row;
+    };
+    graph.around(node, [&](int other) { reach(owner[other]); });
+    for (int i = 0; i < count; ++i) {
+      Cursor& cursor = cursors[reached[i]];
+      rows[cursor.next++] = row;
+      for (int k = 1; k < weight; ++k) rows[cursor.next++] = row + k;
+      reach(cursor.parent);
+    }
     row += weight;
   }
 }
 
 }  // namespace
 
-Structure analyse(const Graph& graph, const Ints& order, bool merges, Index most_entries) {
-  const int n = graph.nodes();
-  require_intact(int(order.size()) == n);
-  const Tree tree = elimination_tree(graph, order);
-  const Ints below = count_rows(graph, tree), last = find_supernodes(graph, tree, below, merges);
+Structure analyse(const Graph& graph, const Elimination& elimination, bool merges,
+                  Index most_entries) {
+  const int count = int(elimination.pivots.size());
+  Ints parents(count), below(count), widths(count);
+  for (int j = 0; j < count; ++j) parents[j] = elimination.pivots[j].parent;
+  const Postorder tree(parents);
+  const auto each_node = [&](int j, const auto& visit) {
+    const Elimination::Pivot& pivot = elimination.pivots[tree.old[j]];
+    for (int i = pivot.first; i < pivot.first + pivot.nodes; ++i) visit(elimination.order[i]);
+  };
+  for (int j = 0; j < count; ++j) {
+    below[j] = elimination.pivots[tree.old[j]].below;
+    each_node(j, [&](int node) { widths[j] += graph.weight(node); });
+  }
+  const Ints last = find_supernodes(tree, below, widths, merges);
 
   Structure structure;
-  Ints number(n), owner(n), starts{0};
-  for (int j = 0; j < n; ++j) {
+  Ints& number = parents;
+  for (int j = 0; j < count; ++j) {
     if (last[j] != j) continue;
     number[j] = int(structure.supernodes.size());
-    structure.supernodes.push_back({0, 0, below[j], tree.parent[j], 0, 0});
+    structure.supernodes.push_back({0, widths[j], below[j], tree.parent[j], 0, 0});
   }
-  starts.resize(structure.supernodes.size() + 1);
   for (Supernode& s : structure.supernodes) {
     if (s.parent != kNone) s.parent = number[last[s.parent]];
-  }
-  for (int j = 0; j < n; ++j) {
-    const int node = tree.order[j], s = owner[node] = number[last[j]];
-    structure.supernodes[s].width += graph.weight(node);
-    ++starts[s + 1];
   }
   const Index rows = lay_out(structure);
   if (structure.entries > most_entries) return structure;
 
+  Ints starts(structure.supernodes.size() + 1), owner(graph.nodes()), nodes(graph.nodes());
+  for (int j = 0; j < count; ++j)
+    starts[number[last[j]] + 1] += elimination.pivots[tree.old[j]].nodes;
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
-  Ints& nodes = number;
-  for (int node : tree.order) nodes[starts[owner[node]]++] = node;
+  for (int j = 0; j < count; ++j) {
+    const int s = number[last[j]];
+    each_node(j, [&](int node) { owner[nodes[starts[s]++] = node] = s; });
+  }
   structure.order.reserve(graph.unknowns());
   for (int node : nodes) {
     for (int i = graph.member_starts[node]; i < graph.member_starts[node + 1]; ++i) {

@@ -1,7 +1,7 @@
 // The symbolic factorisation: where the entries of a Cholesky factor L lie.
 #pragma once
 
-#include "cpu/symbolic/graph.h"
+#include "cpu/symbolic/ordering.h"
 
 namespace ttcg::symbolic {
 
@@ -37,8 +37,9 @@ struct Structure {
 };
 
 // `merges` joins small supernodes, at the price of some stored zeros. The rows are left out if the
-// factor would have more than `most_entries`. Throws unless `order` is a permutation of the nodes.
-Structure analyse(const Graph& graph, const Ints& order, bool merges, Index most_entries);
+// factor would have more than `most_entries`.
+Structure analyse(const Graph& graph, const Elimination& elimination, bool merges,
+                  Index most_entries);
 
 // One supernode.
 Structure dense_structure(Index size);

@@ -35,7 +35,7 @@ class Analysis:
 
     @functools.cached_property
     def forecast(self) -> tuple[float, bool]:
-        """See csrc/cpu/symbolic/graph.h."""
+        """See csrc/cpu/symbolic/ordering.h."""
         return self.graph.forecast()
 
     @property

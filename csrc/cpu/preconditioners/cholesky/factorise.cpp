@@ -98,7 +98,8 @@ class Worker {
       for (int c = layout_.first_child[number]; c >= 0; c = layout_.next_sibling[c]) {
         const Supernode& child = structure_.supernodes[c];
         if (const Real* stored = update_of(c)) {
-          add_update(child, StoredUpdate<Real>{stored, child.below}, columns, matrix, pitch, threads);
+          add_update(child, StoredUpdate<Real>{stored, child.below}, columns, matrix, pitch,
+                     threads);
         } else {
           const Real* below = job.values + child.values + child.width;
           add_update(child, ImplicitUpdate<Real>{below, child.height(), child.width}, columns,
@@ -248,12 +249,8 @@ class Factoriser {
     double* scales = call_.scales + entry * size;
     Real* values = static_cast<Real*>(call_.factors.values) + entry * structure_.storage();
     const double noise = pivot_noise<double>(size);
-    Job<Real> job{Source(call_, entry),
-                  scales,
-                  values,
-                  updates_.get(),
-                  0,
-                  kSingle ? kLeastSinglePivot : noise};
+    Job<Real> job{Source(call_, entry), scales, values,
+                  updates_.get(),       0,      kSingle ? kLeastSinglePivot : noise};
     std::fill(values + structure_.entries, values + structure_.storage(), Real(0));
     if (find_scales(job.source, size, scales, workers_.size())) {
       if (eliminate(job)) return Breakdown::none;

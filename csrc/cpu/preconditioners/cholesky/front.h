@@ -26,8 +26,8 @@ TTCG_INLINE void each_task(Index tasks, int threads, const Task& task) {
   });
 }
 
-// Turns a panel [A11; A21] into [L11; L21], and writes the lower triangle of -L21 L21^T to `update`,
-// which may be null if the panel is a single block wide.
+// Turns a panel [A11; A21] into [L11; L21], and writes the lower triangle of -L21 L21^T to
+// `update`, which may be null if the panel is a single block wide.
 //
 // It takes a block of columns at a time. The block's finished rows are also packed, in tiles whose
 // columns are contiguous, and all products read those. A product keeps a tile's rows of a strip of

@@ -9,7 +9,8 @@ inline namespace TTCG_TARGET {
 
 // y is a vector as long as the panel is high, in double precision whatever L is stored in. An Entry
 // is a number, or a register that holds several right-hand sides. With numbers, the loops over rows
-// take whole registers, and run past their end: there y must be spare going down, and zero going up.
+// take whole registers, and run past their end: there y must be spare going down, and zero going
+// up.
 template <class Stored, class Entry>
 class Panel {
   static constexpr bool kNumbers = std::is_same_v<Entry, double>;

@@ -193,9 +193,9 @@ class Cholesky final : public Preconditioner {
     const Index entry = scaling_.entries[matrix];
     const auto with = [&](const auto* values) {
       using Stored = std::decay_t<decltype(*values)>;
-      const Substitution<Stored, Entry> substitution(
-          structure_, schedule(threads), values + entry * structure_.storage(),
-          static_cast<Entry*>(scratch));
+      const Substitution<Stored, Entry> substitution(structure_, schedule(threads),
+                                                     values + entry * structure_.storage(),
+                                                     static_cast<Entry*>(scratch));
       const int sharing = int(schedule(threads).shares.size());
       if (is_double(scaling_.dtype)) {
         solve(substitution, entry, static_cast<const double*>(in), static_cast<double*>(out),
@@ -271,9 +271,11 @@ void solve_with_factors<Isa::TTCG_TARGET>(const Factors& factors, const double* 
   for (Index matrix = 0; matrix < factors.count; ++matrix) {
     for (Index first = 0; first < columns; first += lanes) {
       const Index start = matrix * size * columns + first, count = lesser(lanes, columns - first);
-      for (Index i = 0; i < size; ++i) std::copy_n(x + start + i * columns, count, &block[i * lanes]);
+      for (Index i = 0; i < size; ++i)
+        std::copy_n(x + start + i * columns, count, &block[i * lanes]);
       (inverse.*apply)(matrix, block.data(), block.data(), scratch.get(), threads);
-      for (Index i = 0; i < size; ++i) std::copy_n(&block[i * lanes], count, out + start + i * columns);
+      for (Index i = 0; i < size; ++i)
+        std::copy_n(&block[i * lanes], count, out + start + i * columns);
     }
   }
 }
