@@ -203,7 +203,7 @@ const Binding binding([](py::module_& module) {
       .def("analyse", analyse)
       .def("forecast", [](const Graph& graph) {
         const symbolic::Forecast found = symbolic::forecast(graph);
-        return std::tuple(found.width, found.is_band);
+        return std::tuple(found.width, found.dimension, found.is_band);
       });
   py::class_<symbolic::Structure, SharedStructure>(module, "Structure")
       .def_property_readonly("storage", &symbolic::Structure::storage)
@@ -225,7 +225,6 @@ const Binding binding([](py::module_& module) {
         symbolic::unpack(given.array<std::int32_t>("list"), given.size("length"),
                          given.size("size", kMostUnknowns)));
   });
-  module.attr("WIDEST_BAND") = kWidestBand;
   module.def("quick_factor", quick_factor);
   module.def("factorise", factorise_batch);
   module.def("cholesky", cholesky);

@@ -113,13 +113,13 @@ def test_nested_dissection_is_taken_if_it_is_there_and_pays(monkeypatch):
     pytest.importorskip("pymetis")
     matrix = on_pattern(matrices.grid(30, 30, 30))
     A, b = operator(matrix), torch.randn(30**3, 1).double()
-    quick = cholesky(A)
+    quick = cholesky(A)._kept_structure.flops
     monkeypatch.setattr(analysis, "_DISSECTION_SAVES", 1e6)
     dissected = cholesky(A)
-    assert dissected.nbytes < 0.9 * quick.nbytes
+    assert dissected._kept_structure.flops < 0.9 * quick
     assert relative_error(A @ dissected(b), b) < 1e-13
     monkeypatch.setattr(analysis, "_has_metis", lambda: False)
-    assert cholesky(A).nbytes == quick.nbytes
+    assert cholesky(A)._kept_structure.flops == quick
 
 
 def test_many_thin_leaves_take_no_workspace():

@@ -1,5 +1,6 @@
 """What "auto" chooses, and that a choice can cost time but never an answer."""
 
+import numpy as np
 import pytest
 import scipy.sparse
 import torch
@@ -129,6 +130,24 @@ def test_multigrid_that_runs_long_gives_way_to_a_factor(attempts, monkeypatch):
     monkeypatch.setattr(cycle, "_SMOOTHER", (1e-3, 0.0))
     assert choice(*cube(), order=4)[1] == "cholesky"
     assert [name for name, _ in attempts] == ["built", "built"]
+
+
+def test_a_narrow_band_is_factored_at_once(attempts):
+    A, b = long_chain()
+    assert choice(shifted(A, 10), b) == ("sequential", "cholesky")
+    assert attempts == [("built", 1)]
+
+
+def test_a_forecast_that_is_far_too_high_is_checked(attempts):
+    """A tree has no fill, though a search finds most of it within a few levels."""
+    n, rng = 60_000, np.random.default_rng(0)
+    parents = (rng.uniform(size=n - 1) * np.arange(1, n)).astype(int)
+    weights = 10 ** rng.uniform(-2, 2, n - 1)
+    links = scipy.sparse.coo_array((weights, (np.arange(1, n), parents)), (n, n))
+    links = links + links.T
+    A = ttcg.CSR.from_scipy(scipy.sparse.diags_array(links.sum(1) + 1e-6) + links)
+    assert choice(A, A @ torch.randn(n).double(), rtol=1e-13)[1] == "cholesky"
+    assert sum(count for _, count in attempts) < 400
 
 
 def test_a_stiffness_matrix_gets_a_factor():

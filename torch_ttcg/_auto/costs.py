@@ -41,13 +41,14 @@ class Costs:
     factor_once, factor_entry, factor_supernode, factor_update = 40_000, 2.0, 150, 0.1
     dense_factor_entry, dense_factor_once = 0.7, 2500
     solve_entry, solve_unknown, solve_columns = 0.9, 40, 0.3  # the last is a factor, side by side
-    band_unknown, band_solve_unknown = 25, 25
     lane_flop, lane_entry = 0.3, 3.0  # for a register of matrices
     # Until a pattern is analysed. On a mesh the flops are about so many times the unknowns and the
     # square of a search's width; that width is guessed from the unknowns and the entries.
-    mesh_flops, mesh_entries, mesh_width = 0.08, 0.6, 0.5
+    plane_flops, solid_flops, mesh_entries, mesh_width = 0.05, 0.4, 0.6, 0.5
     guess_overshoots = 1.5  # how far above the best time a guess is still worth a forecast
-    lowrank_iterations = 70  # of Jacobi, that low rank's set-up and its iterations are worth
+
+    # Low rank: its set-up for each unknown, and the iterations of Jacobi that a solve is then worth.
+    lowrank_unknown, lowrank_iterations = 18_000, 20
 
     # Stored directions, in dense products.
     direction, direction_per_unknown, direction_at_most = 1.5, 1 / 128, 4.5  # as caches overflow
@@ -74,6 +75,7 @@ class Costs:
     most_for_own_trial = 4  # systems that a trial runs on, so that its iterations are not lost
     filled, nearly_empty = 1 / 8, 1 / 32  # shares of the n^2 entries
     overrun = 1.5  # how many times another's time a choice may run before that one takes over
+    orderings_to_wait = 4  # what it may cost before a forecast for the factor is checked
     after_overrun = 4  # how many times as long again it is then expected to need
 
 
@@ -153,6 +155,11 @@ def cycles(systems: Systems, rows: Rows) -> float:
     """Those of multigrid that a solve is expected to take."""
     usual = Costs.cycles_per_digit if rows.diffusive else Costs.cycles_per_digit_of_stiffness
     return usual * digits(systems)
+
+
+def lowrank(n: int, iteration: float) -> float:
+    """Its time, given that of one iteration of Jacobi in all solves."""
+    return Costs.lowrank_unknown * n + Costs.lowrank_iterations * iteration
 
 
 def recycle(systems: Systems, solves: int) -> float:

@@ -7,7 +7,7 @@ import torch
 
 from torch_ttcg._auto.costs import Costs, Rows
 from torch_ttcg._ops.iterate import Systems
-from torch_ttcg._ops.library import instruction_set, native
+from torch_ttcg._ops.library import instruction_set
 from torch_ttcg._preconditioners.cholesky import memory
 from torch_ttcg._preconditioners.cholesky.analysis import Analysis, kept_analysis
 
@@ -33,13 +33,14 @@ class Factor:
         self._analysis: Analysis | None = kept.get(
             Analysis.key(1 if self.in_lanes else self._parts)
         )
+        self.ordering = 0.0  # the part of the time that would make the prediction exact
         self.time = self._predict()
 
     def look_closer(self, to_beat: float) -> bool:
         """Improves the prediction, unless it is final or too far above another's time."""
-        if self.time >= to_beat * (1 if self._analysis else Costs.guess_overshoots):
+        if not self.ordering:
             return False
-        if "nnz" not in self._matrix or self._structure is not None or self._is_narrow:
+        if self.time > to_beat * (1 if self._analysis else Costs.guess_overshoots):
             return False
         if self._analysis is None:
             parts = 1 if self.in_lanes else self._parts
@@ -57,24 +58,16 @@ class Factor:
             self._analysis.unmerged if self.in_lanes else self._analysis.best
         )
 
-    @property
-    def _is_narrow(self) -> bool:
-        """Whether it seems to be a band with a kernel of its own. If not, it is nearly one."""
-        return self._rows.reach <= native.WIDEST_BAND and self._parts == 1 and not self.in_lanes
-
     def _predict(self) -> float:
         size, structure = self._size, self._structure
-        if self._is_narrow:
-            each = size * (Costs.band_unknown + self._solves * Costs.band_solve_unknown)
-            return Costs.factor_once + self._count * each / self._threads
         if "nnz" not in self._matrix:
             once = Costs.dense_factor_once + Costs.dense_factor_entry * size**2
             return self._with_solves(once + size**3 / 3 / self._rate, size**2 / 2, size**2)
         if structure is None:
-            analysis, flops, entries = self._forecast()
+            self.ordering, flops, entries = self._forecast()
             overhead = 0.0
         else:
-            analysis, flops, entries = 0.0, structure.flops, structure.storage
+            self.ordering, flops, entries = 0.0, structure.flops, structure.storage
             overhead = Costs.factor_supernode * structure.supernodes
             overhead += Costs.factor_update * structure.updates
         if self.in_lanes and entries > Costs.most_lane_entries:
@@ -83,7 +76,7 @@ class Factor:
         if self.in_lanes:
             work = Costs.lane_flop * flops + Costs.lane_entry * entries * (1 + self._solves)
             groups = math.ceil(self._count / lanes(self._b.dtype))
-            return analysis + work * math.ceil(groups / self._threads)
+            return self.ordering + work * math.ceil(groups / self._threads)
         # What is too large to take at its word gets a closer look, or a better ordering.
         held = entries if structure else entries / 4
 
@@ -94,7 +87,7 @@ class Factor:
         time = total(1)
         if self._analysis and (price := self._analysis.dissection_flops) < math.inf:
             time = min(time, price / (Costs.flops_in_lane * lanes(torch.float64)) + total(0.5))
-        return analysis + time
+        return self.ordering + time
 
     def _forecast(self) -> tuple[float, float, float]:
         """The time that the analysis will take, and the factor's flops and entries."""
@@ -102,14 +95,15 @@ class Factor:
         if self._analysis is None:
             nodes, links, time = n, entries, Costs.read_entry * entries
             width = min(self._rows.reach, Costs.mesh_width * math.sqrt(entries)) * self._parts
-            is_band = self._rows.reach <= entries / n
+            dimension, is_band = 2.0, self._rows.reach <= entries / n
         else:
             nodes, links, time = self._analysis.graph.nodes, self._analysis.graph.links, 0
-            width, is_band = self._analysis.forecast
+            width, dimension, is_band = self._analysis.forecast
         ordering = Costs.order_node * nodes + Costs.order_link * links
         if is_band:
             return time + Costs.order_band * ordering, size * width**2, size * (width + 1)
-        flops = size * (Costs.mesh_flops * width**2 + (entries / n) ** 2)
+        growth = (Costs.solid_flops / Costs.plane_flops) ** min(max(dimension - 2, 0), 1)
+        flops = size * (Costs.plane_flops * growth * width**2 + (entries / n) ** 2)
         time += ordering / min(self._threads, Costs.order_threads)
         return time, flops, Costs.mesh_entries * math.sqrt(size * flops)
 

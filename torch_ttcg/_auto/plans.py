@@ -59,11 +59,12 @@ class Plan:
         best = min(self.rivals, key=lambda rival: rival.time)
         return best if best.time < math.inf else None
 
-    def look_closer(self) -> bool:
+    def look_closer(self, to_beat: float | None = None) -> bool:
         """At the factor, if its prediction is uncertain and it may be the fastest."""
         last, factor = self.rivals[-1], self.factor
-        best = min((rival.time for rival in self.rivals[:-1]), default=0.0)
-        if not (factor and last.time < math.inf and factor.look_closer(best)):
+        if to_beat is None:
+            to_beat = min((rival.time for rival in self.rivals[:-1]), default=0.0)
+        if not (factor and factor.look_closer(to_beat)):
             return False
         last.time, last.choice = factor.time, last.choice._replace(in_lanes=factor.in_lanes)
         return True
@@ -71,7 +72,20 @@ class Plan:
     def patience(self, rival: Rival) -> float:
         """The iterations that it may take for an order."""
         others = min((other.time for other in self.rivals if other is not rival), default=math.inf)
-        return Costs.overrun * others / rival.iteration if rival.iteration else math.inf
+        time = Costs.overrun * others
+        if self.factor and self.factor.ordering:  # on an irregular graph a forecast is far too high
+            time = min(time, max(Costs.orderings_to_wait * self.factor.ordering, 2 * rival.time))
+        return time / rival.iteration if rival.iteration else math.inf
+
+    def overran(self, rival: Rival, iterations: int) -> None:
+        rival.time = Costs.after_overrun * iterations * rival.iteration
+        while self.look_closer(math.inf):
+            pass
+
+    def rule_out(self, rival: Rival) -> None:
+        rival.time = math.inf
+        if rival is self.rivals[-1]:
+            self.factor = None
 
 
 Planning = Generator[Attempt, None, Plan | None]
@@ -110,7 +124,7 @@ def make(
         time = times.set_up + costs.cycles(systems, rows) * count * times.cycle
         rivals += [Rival(Choice("recycle" if stores else method, "amg"), time, count * times.cycle)]
     elif large and not history.solves:
-        pays = factor.time > Costs.lowrank_iterations * math.sqrt(count) * times.jacobi
+        pays = factor.time > costs.lowrank(n, count * times.jacobi)
         if pays and (built := lowrank.if_worthwhile(values)):
             set_up.preconditioners["lowrank"] = built
             return Plan([Rival(Choice(baseline.method, "lowrank"))])
@@ -146,7 +160,7 @@ def weigh_jacobi(
         root = even / (usual * digits)
         if rows.condition <= root**2:
             return
-        # A closer look at the factor may have made it so much dearer that Jacobi has another chance.
+        # A closer look may have made the factor so much dearer that Jacobi has another chance.
         if even >= Costs.least_iterations and root > 2 * ruled_out:
             length = max(8, math.ceil((2.0 if own else 1.3) * root))
             is_cheap = time < Costs.least_for_trial and not systems.observer

@@ -47,11 +47,11 @@ def attempts(
     is_large = b.numel() >= Costs.least_to_plan
     if name == "auto":
         name = "jacobi" if A0.values is not None or A0.diagonal() is not None else "none"
-        is_direct = is_large and method == "auto" and not systems.packed
+        is_direct = is_large and method == "auto"
     else:
         is_direct = name == "cholesky" and by_name and method in ("auto", "sequential")
     if is_direct and may_plan and b.numel():
-        attempt = yield from _at_once(systems, set_up)
+        attempt = yield from _at_once(systems, set_up, options.preconditioner == "auto")
         if attempt and attempt.outcome.worst < Status.MAXITER:
             return
     if name == "cholesky" and method == "auto":
@@ -116,7 +116,7 @@ def _follow(
             if attempt and attempt.outcome.worst < Status.MAXITER:
                 return attempt
             choice = choice._replace(in_lanes=False)
-        rival.time = math.inf
+        plan.rule_out(rival)  # unless it only runs out of patience
         try:
             if choice.preconditioner != "none" and build(choice.preconditioner)._has_failed:
                 continue
@@ -133,7 +133,7 @@ def _follow(
         last, worst = attempt, attempt.outcome.worst
         if worst == Status.MAXITER and budget < left:
             start, left = last.outcome, left - budget
-            rival.time = Costs.after_overrun * budget * rival.iteration
+            plan.overran(rival, budget)
         elif worst in (Status.ILL_CONDITIONED, Status.BAD_PRECONDITIONER):
             start, left = None, systems.maxiter
         else:
@@ -148,19 +148,27 @@ def _follow(
     return again
 
 
-def _at_once(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attempt | None]:
+def _at_once(
+    systems: Systems, set_up: SetUp, is_auto: bool
+) -> Generator[Attempt, None, Attempt | None]:
     """With a factor, where that takes less time than to weigh it against anything else."""
-    b = systems.b
+    b, matrix, built = systems.b, systems.matrices[0], set_up.preconditioners
     if b.ndim > 3 and fills_lanes(systems):
-        return (yield from _in_lanes(systems, set_up))
-    if systems.packed or b.ndim > 3 or b.shape[-1] > Costs.most_unweighed or systems.observer:
+        return None if is_auto and systems.packed else (yield from _in_lanes(systems, set_up))
+    if systems.observer or set_up.history.solves:
         return None
-    if "cholesky" not in set_up.preconditioners:
+    if "cholesky" not in built:
+        is_small = not systems.packed and b.shape[-1] <= Costs.most_unweighed
         try:
-            set_up.preconditioners["cholesky"] = Fresh(systems.matrices[0], b, set_up.for_pattern)
+            factor = (
+                Fresh.make(matrix, b, set_up.for_pattern) if is_small else Fresh.quick(matrix, b)
+            )
         except MemoryError:
+            factor = None
+        if factor is None:
             return None
-    if set_up.preconditioners["cholesky"]._has_failed:
+        built["cholesky"] = factor
+    if built["cholesky"]._has_failed:
         return None
     yield (attempt := Attempt(systems, FACTORED))
     return attempt

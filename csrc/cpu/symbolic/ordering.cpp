@@ -16,6 +16,7 @@ namespace {
 // The nodes in the order in which a search reaches them, one connected component after another.
 struct Levels {
   Ints nodes, starts{0};
+  int first_of_largest = 0, largest = 0;  // that component's first level, and its nodes
 
   int count() const { return int(starts.size()) - 1; }
   int width(int level) const { return starts[level + 1] - starts[level]; }
@@ -29,6 +30,7 @@ Levels search(const Graph& graph, const Ints& seeds) {
   int head = 0, tail = 0;
   for (int seed : seeds) {
     if (seen[seed]) continue;
+    const int first = levels.count(), before = tail;
     seen[queue[tail++] = seed] = 1;
     while (head < tail) {
       for (const int end = levels.starts.emplace_back(tail); head < end; ++head) {
@@ -39,6 +41,9 @@ Levels search(const Graph& graph, const Ints& seeds) {
         });
       }
     }
+    if (tail - before <= levels.largest) continue;
+    levels.first_of_largest = first;
+    levels.largest = tail - before;
   }
   levels.nodes.pop_back();
   return levels;
@@ -147,12 +152,21 @@ Elimination eliminate_quickly(const Graph& graph, int threads) {
 Forecast forecast(const Graph& graph) {
   const double nodes = greater(1, graph.nodes()), weight = graph.unknowns() / nodes;
   if (const double entries = band_entries(graph); entries >= 0) {
-    return {(1 + entries / nodes) * weight, true};
+    return {(1 + entries / nodes) * weight, 1, true};
   }
   const Levels levels = search(graph, natural_order(graph));
   double squares = 0;
   for (int level = 0; level < levels.count(); ++level) squares += std::pow(levels.width(level), 2);
-  return {squares / nodes * weight, false};
+  // On a mesh, the nodes within some levels grow as that power of their number.
+  const auto within = [&](int count) {
+    const std::int32_t* starts = levels.starts.data() + levels.first_of_largest;
+    return double(starts[count] - starts[0]);
+  };
+  int count = 1;
+  while (4 * within(count) < levels.largest) ++count;
+  const int half = (count + 1) / 2;
+  const double growth = std::log(within(count) / within(half));
+  return {squares / nodes * weight, count > 1 ? growth / std::log(1.0 * count / half) : 1, false};
 }
 
 }  // namespace ttcg::symbolic

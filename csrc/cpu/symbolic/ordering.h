@@ -34,6 +34,7 @@ int most_degree_below_hubs(const Graph& graph);
 // What one breadth-first search suggests for a factor, at a small part of an ordering's cost.
 struct Forecast {
   double width;  // the unknowns in a typical level of the search, or in a row of the band
+  double dimension;
   bool is_band;  // so narrow a one that no ordering would gain
 };
 Forecast forecast(const Graph& graph);

@@ -34,7 +34,7 @@ class Analysis:
         return f"cholesky, {parts}"
 
     @functools.cached_property
-    def forecast(self) -> tuple[float, bool]:
+    def forecast(self) -> tuple[float, float, bool]:
         """See csrc/cpu/symbolic/ordering.h."""
         return self.graph.forecast()
 

@@ -143,7 +143,7 @@ class Cholesky(Scaled):
     @classmethod
     def _for_solve(cls, matrix: Coefficient, b: Tensor, kept: dict[str, Any]) -> Preconditioner:
         if matrix.is_stored and runs_compiled(b) and b.numel():
-            return Fresh(describe_matrix(matrix, b.shape[1:-2]), b, kept)
+            return Fresh.make(describe_matrix(matrix, b.shape[1:-2]), b, kept)
         _require_entries(matrix)
         return super()._for_solve(matrix, b, kept)
 

@@ -14,27 +14,36 @@ from torch_ttcg._preconditioners.cholesky import memory, numeric
 
 
 class Fresh(Preconditioner):
-    def __init__(self, matrix: Matrix, b: Tensor, kept: dict[str, Any]) -> None:
-        (_, *batch, _, n), dtype, threads = b.shape, b.dtype, torch.get_num_threads()
-        matrices = math.prod(batch)
-        self._compiled = native.quick_factor(matrix, DTYPE_CODES[dtype], n, matrices, threads)
-        if self._compiled:
-            return
-        limit = memory.default_limit()
-        found, structure = numeric.factorise(matrix, n, dtype, matrices, kept, limit)
-        self._found = found  # which the compiled form goes on reading
-        self._has_failed = bool(found.worst and found.breakdowns.min() == numeric.Breakdown.FAILED)
+    def __init__(self, compiled: Any, found: numeric.Factors | None = None) -> None:
+        self._compiled, self._found = compiled, found  # which the first goes on reading
+        if found and found.worst:
+            self._has_failed = bool(found.breakdowns.min() == numeric.Breakdown.FAILED)
+
+    @classmethod
+    def quick(cls, matrix: Matrix, b: Tensor) -> "Fresh | None":
+        """For a narrow band or a small dense matrix. Others are turned down at almost no cost."""
+        sizes = b.shape[-1], math.prod(b.shape[1:-2]), torch.get_num_threads()
+        compiled = native.quick_factor(matrix, DTYPE_CODES[b.dtype], *sizes)
+        return compiled and cls(compiled)
+
+    @classmethod
+    def make(cls, matrix: Matrix, b: Tensor, kept: dict[str, Any]) -> "Fresh":
+        if quick := cls.quick(matrix, b):
+            return quick
+        n, matrices, limit = b.shape[-1], math.prod(b.shape[1:-2]), memory.default_limit()
+        found, structure = numeric.factorise(matrix, n, b.dtype, matrices, kept, limit)
         count, size = found.scales.shape
-        self._compiled = native.cholesky(
-            dtype=DTYPE_CODES[dtype],
+        compiled = native.cholesky(
+            dtype=DTYPE_CODES[b.dtype],
             n=n,
             size=size,
             factors=found.scales,
             entries=list(range(count)) * (matrices // count),
             exact=not found.worst,
-            threads=threads,
+            threads=torch.get_num_threads(),
             **numeric.describe(structure, found.values),
         )
+        return cls(compiled, found)
 
     def _prepare(self, b: Tensor) -> Any:
         return self._compiled

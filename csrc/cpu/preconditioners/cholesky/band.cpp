@@ -11,6 +11,8 @@
 namespace ttcg {
 namespace {
 
+constexpr Index kWidestBand = 4;  // diagonals on each side
+
 template <class Real, int Reach>
 class Band final : public Preconditioner {
   struct Row {
@@ -125,8 +127,9 @@ std::unique_ptr<Preconditioner> make(const Problem& problem, const Matrix& matri
 template <>
 std::unique_ptr<Preconditioner> make_band<Isa::TTCG_TARGET>(const Problem& problem,
                                                             const Matrix& matrix, int threads) {
+  if (is_complex(problem.dtype)) return nullptr;
   const Index reach = reach_of(matrix, problem.n);
-  if (reach > kWidestBand || is_complex(problem.dtype)) return nullptr;
+  if (reach > kWidestBand) return nullptr;
   return is_double(problem.dtype) ? make<double>(problem, matrix, reach, threads)
                                   : make<float>(problem, matrix, reach, threads);
 }

@@ -53,9 +53,7 @@ template <Isa>
 std::unique_ptr<Preconditioner> make_cholesky(const Scaling& scaling, const Factors& factors,
                                               int threads);
 
-inline constexpr Index kWidestBand = 4;  // diagonals on each side
-
-// Null unless the sparse `matrix` is a real band so narrow, with no pivot lost to rounding.
+// Null unless the sparse `matrix` is a real, narrow band, with no pivot lost to rounding.
 template <Isa>
 std::unique_ptr<Preconditioner> make_band(const Problem& problem, const Matrix& matrix,
                                           int threads);
