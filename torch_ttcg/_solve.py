@@ -35,8 +35,9 @@ def solve(
         rtol: on each order's residual; 1e-10 in double precision and 1e-5 in single.
         atol: loosens order 0, and never a derivative's solve.
         maxiter: for each order; ``max(1000, 50 n)``.
-        preconditioner: ``"auto"``, ``None``, ``"jacobi"``, ``"amg"``, ``"lowrank"``, an object
-            from ``ttcg.precondition``, or a function of a residual ``(*batch, n, k)``.
+        preconditioner: ``"auto"``, ``None``, ``"jacobi"``, ``"cholesky"``, ``"amg"``,
+            ``"lowrank"``, an object from ``ttcg.precondition``, or a function of a residual
+            ``(*batch, n, k)``.
         method: ``"auto"``, ``"sequential"``, ``"recycle"`` or ``"ttcg"``.
         callback: gets a ``State`` after each iteration, and may return an ``Action``.
         on_maxiter: ``"raise"``, ``"warn"`` or ``"ignore"``, in every pass.

@@ -35,10 +35,10 @@ class Costs:
     cycles_per_digit, cycles_per_digit_of_stiffness = 1.7, 12  # the second without rigid motions
 
     # A factor.
-    flops_in_lane = 10  # in a nanosecond, for each double in a register
+    flops_in_lane = 8.5  # in a nanosecond, for each double in a register
     read_entry, order_node, order_link, order_threads = 3.5, 210, 42, 1.4
     order_band = 0.15  # a factor on that
-    factor_once, factor_entry, factor_supernode, factor_update = 40_000, 2.0, 150, 0.1
+    factor_once, factor_entry, factor_supernode, factor_update = 40_000, 2.8, 150, 0.1
     dense_factor_entry, dense_factor_once = 0.7, 2500
     solve_entry, solve_unknown, solve_columns = 0.9, 40, 0.3  # the last is a factor, side by side
     lane_flop, lane_entry = 0.3, 3.0  # for a register of matrices
@@ -47,7 +47,7 @@ class Costs:
     plane_flops, solid_flops, mesh_entries, mesh_width = 0.05, 0.4, 0.6, 0.5
     guess_overshoots = 1.5  # how far above the best time a guess is still worth a forecast
 
-    # Low rank: its set-up for each unknown, and the iterations of Jacobi that a solve is then worth.
+    # Low rank: its set-up for each unknown, and the iterations of Jacobi that a solve is worth.
     lowrank_unknown, lowrank_iterations = 18_000, 20
 
     # Stored directions, in dense products.
