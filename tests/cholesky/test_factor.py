@@ -122,6 +122,15 @@ def test_nested_dissection_is_taken_if_it_is_there_and_pays(monkeypatch):
     assert cholesky(A)._kept_structure.flops == quick
 
 
+def test_a_graph_with_no_separators_is_factored_unless_it_is_too_large():
+    large = operator(on_pattern(matrices.random_graph(60_000, 240_000)))
+    with pytest.raises(MemoryError, match="the limit is"):
+        cholesky(large, max_bytes=10**8)
+    A = operator(on_pattern(matrices.random_graph(9000, 27_000)), torch.float32)
+    b = torch.randn(9000, 1)
+    assert relative_error(A @ cholesky(A)(b), b) < 1e-5
+
+
 def test_many_thin_leaves_take_no_workspace():
     A = operator(on_pattern(matrices.cameras(20_000, 200, 40)))
     assert cholesky(A, max_bytes=2 * cholesky(A).nbytes).is_exact

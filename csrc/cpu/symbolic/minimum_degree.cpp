@@ -28,10 +28,12 @@ class QuotientGraph {
  public:
   QuotientGraph(const Graph& graph, const Ints& part) {
     constexpr int kHub = -2;
-    const int most_degree = most_degree_below_hubs(graph);
+    // A hub would be in most cliques, and make each step slow. It goes last in any case.
+    const int most_degree = greater(16, int(10 * std::sqrt(double(graph.nodes()))));
     Ints local(graph.nodes());
     for (int node = 0; node < graph.nodes(); ++node) {
       local[node] = graph.degree(node) > most_degree ? kHub : kNone;
+      is_whole_ &= local[node] != kHub;
     }
     Index links = 0;
     for (int node : part) {
@@ -43,6 +45,7 @@ class QuotientGraph {
       nodes_.push_back(node);
       links += graph.degree(node);
     }
+    effort_left_ = kMostEffort * (links + own_);
     pool_.reserve(2 * links + own_);
     vertices_.reserve(own_ + own_ / 8);
     // The loop goes on to the border: later nodes, which count in degrees but are never pivots.
@@ -78,11 +81,14 @@ class QuotientGraph {
     Ints elements, step_of(vertices_.size(), std::numeric_limits<int>::max());
     for (int pivot; (pivot = cheapest()) != kNone;) {
       dequeue(pivot);
-      form_clique(pivot);
-      measure_overlaps();
-      update_lists(pivot);
-      merge_twins();
-      requeue(pivot);
+      is_whole_ &= effort_left_ > 0;
+      if (effort_left_ > 0) {
+        form_clique(pivot);
+        measure_overlaps();
+        update_lists(pivot);
+        merge_twins();
+        requeue(pivot);
+      }
       const int first = int(result.order.size());
       for (int v = pivot; v != kNone; v = followers_[v]) {
         result.order.push_back(nodes_[v]);
@@ -91,6 +97,8 @@ class QuotientGraph {
       elements.push_back(pivot);
       result.pivots.push_back({first, int(result.order.size()) - first, 0, kNone});
     }
+    result.order.insert(result.order.end(), hubs_.begin(), hubs_.end());
+    if (!is_whole_) return {std::move(result.order), {}};
     // Each element still has the list that it was formed with.
     for (std::size_t step = 0; step < elements.size(); ++step) {
       const Vertex& element = vertices_[elements[step]];
@@ -100,7 +108,6 @@ class QuotientGraph {
       result.pivots[step].below = element.degree;
       result.pivots[step].parent = element.length ? parent : kNone;
     }
-    result.order.insert(result.order.end(), hubs_.begin(), hubs_.end());
     return result;
   }
 
@@ -170,6 +177,7 @@ class QuotientGraph {
   void measure_overlaps() {
     for (int v : clique_) {
       const Vertex x = vertices_[v];
+      effort_left_ -= 1 + x.length;
       for (int at = x.start; at < x.start + x.elements; ++at) {
         Vertex& element = vertices_[pool_[at]];
         const int before = element.outside >= stamp_ ? element.outside : element.degree + stamp_;
@@ -281,6 +289,9 @@ class QuotientGraph {
   }
 
   static constexpr float kResolution = 2;  // of the scores, in steps for each unit of degree
+  // Entries of lists that it reads, for each link. A mesh takes a few. A graph with no small
+  // separators would take thousands, for a factor that ends up full in any order.
+  static constexpr Index kMostEffort = 100;
   static constexpr Index kHighestStamp = 1 << 30;
 
   int own_ = 0;  // vertices that are to be ordered; the rest are the border
@@ -290,14 +301,11 @@ class QuotientGraph {
   Ints clique_, slots_;
   std::vector<std::uint32_t> hashes_;
   int left_ = 0, lowest_ = 0, largest_element_ = 0;
-  Index stamp_ = 2;
+  Index stamp_ = 2, effort_left_ = 0;
+  bool is_whole_ = true;  // whether every node has been eliminated, so that the cliques are exact
 };
 
 }  // namespace
-
-int most_degree_below_hubs(const Graph& graph) {
-  return greater(16, int(10 * std::sqrt(double(graph.nodes()))));
-}
 
 Elimination eliminate_by_minimum_degree(const Graph& graph, const Ints& part) {
   return QuotientGraph(graph, part).run();

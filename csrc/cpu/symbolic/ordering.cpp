@@ -124,8 +124,9 @@ Elimination eliminate_parts(const Graph& graph, const Bisection& parts) {
     whole.order.insert(whole.order.end(), half.order.begin(), half.order.end());
   }
   const Ints& separator = parts[2];
-  if (separator.empty()) return whole;
-  whole.pivots.push_back({int(whole.order.size()), int(separator.size()), 0, kNone});
+  const Elimination::Pivot root{int(whole.order.size()), int(separator.size()), 0, kNone};
+  if (root.nodes) whole.pivots.push_back(root);
+  if (halves[0].pivots.empty() || halves[1].pivots.empty()) whole.pivots.clear();
   whole.order.insert(whole.order.end(), separator.begin(), separator.end());
   return whole;
 }
@@ -139,14 +140,7 @@ Elimination eliminate_quickly(const Graph& graph, int threads) {
       threads > 1 && graph.neighbours.size() >= kLeastShared ? bisect(graph) : std::nullopt;
   Elimination found = parts ? eliminate_parts(graph, *parts)
                             : eliminate_by_minimum_degree(graph, natural_order(graph));
-  int most_degree = 0;
-  for (int node = 0; node < graph.nodes(); ++node)
-    most_degree = greater(most_degree, graph.degree(node));
-  if (most_degree <= most_degree_below_hubs(graph)) return found;
-  std::stable_partition(found.order.begin(), found.order.end(), [&](int node) {
-    return graph.degree(node) <= most_degree_below_hubs(graph);
-  });
-  return eliminate_in_order(graph, found.order);
+  return found.pivots.empty() ? eliminate_in_order(graph, found.order) : std::move(found);
 }
 
 Forecast forecast(const Graph& graph) {

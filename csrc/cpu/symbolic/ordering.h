@@ -25,11 +25,8 @@ Elimination eliminate_quickly(const Graph& graph, int threads);
 Elimination eliminate_in_order(const Graph& graph, const Ints& order);
 
 // Of the nodes `part`, all of whose other neighbours come later. A parent among those is
-// `pivots.size()`. Hubs are put last, and if the graph has any, the pivots are not to be used.
+// `pivots.size()`. There are no pivots if it has had to place some nodes without eliminating them.
 Elimination eliminate_by_minimum_degree(const Graph& graph, const Ints& part);
-
-// A hub would be in most cliques, and make each step slow. It goes last in any case.
-int most_degree_below_hubs(const Graph& graph);
 
 // What one breadth-first search suggests for a factor, at a small part of an ordering's cost.
 struct Forecast {
