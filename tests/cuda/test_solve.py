@@ -137,19 +137,18 @@ def test_products_and_preconditioners_in_python(target, method, dtype):
 
 
 @each_method
-@pytest.mark.parametrize("name", ["lowrank", "amg"])
+@pytest.mark.parametrize(
+    ("name", "is_sparse"),
+    [("lowrank", False), ("amg", True), ("cholesky", False), ("cholesky", True)],
+)
 @pytest.mark.parametrize("built", [False, True])
-def test_built_preconditioners(target, method, name, built):
+def test_built_preconditioners(target, method, name, is_sparse, built):
     """On the CPU they are compiled, and here they are torch's ops between the grid's phases."""
-    A = (
-        laplacian(20, 20)
-        if name == "amg"
-        else spd(40, condition=1e4).inverse() + torch.eye(40) / 1e3
-    )
+    A = laplacian(20, 20) if is_sparse else spd(40, condition=1e4).inverse() + torch.eye(40) / 1e3
     b = torch.randn(len(A), 2).double()
 
     def solve(A, b):
-        A = KINDS["csr32"](A) if name == "amg" else A
+        A = KINDS["csr32"](A) if is_sparse else A
         preconditioner = getattr(ttcg.precondition, name)(A) if built else name
         return ttcg.solve_ex(A, b, method=method, preconditioner=preconditioner)
 

@@ -155,9 +155,11 @@ PRECONDITIONERS = {
     "none": lambda A: None,
     "amg": lambda A: "amg",
     "lowrank": lambda A: "lowrank",
+    "cholesky": lambda A: "cholesky",
     "built jacobi": ttcg.precondition.jacobi,
     "built amg": ttcg.precondition.amg,
     "built lowrank": ttcg.precondition.lowrank,
+    "built cholesky": ttcg.precondition.cholesky,
     "polynomial callable": lambda A: lambda r: r - (A @ r) / 20,
 }
 
@@ -285,7 +287,7 @@ def test_layers_train_under_ddp(group, split):
     assert relative_error(found, before) > 0.01
 
 
-@pytest.mark.parametrize("preconditioner", ["auto", "amg", "built"])
+@pytest.mark.parametrize("preconditioner", ["auto", "amg", "cholesky", "built"])
 @on_every_rank
 def test_a_solver_and_its_update(group, preconditioner):
     share, (A0, _, b) = Share(group), problem()

@@ -178,7 +178,7 @@ def weigh_jacobi(
             shown = min(root, length / 2.2) if own else root
             if not trial.shows_condition_above(run.outcome, shown**2):
                 if rate := trial.iterations_per_digit(run.outcome):
-                    jacobi.time = (rate * digits - own * length) * jacobi.iteration
+                    jacobi.time = max(rate * digits - own * length, 0) * jacobi.iteration
                 return
             own = False
         jacobi.time = Costs.after_overrun * time

@@ -11,17 +11,14 @@ from collections.abc import Callable, Generator, Iterator
 
 import torch
 
-from torch_ttcg._auto import costs, plans
+from torch_ttcg._auto import costs, direct, plans
 from torch_ttcg._auto.costs import Costs
-from torch_ttcg._auto.factor import fills_lanes
-from torch_ttcg._auto.plans import FACTORED, IN_LANES, Attempt, Choice, Plan
+from torch_ttcg._auto.plans import Attempt, Choice, Plan
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.iterate import Outcome, Systems, in_one_launch
 from torch_ttcg._options import Options
 from torch_ttcg._preconditioners.base import Preconditioner
-from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
-from torch_ttcg._preconditioners.cholesky.fresh import Fresh
 from torch_ttcg._set_up import SetUp
 from torch_ttcg._status import Status
 
@@ -51,7 +48,7 @@ def attempts(
     else:
         is_direct = name == "cholesky" and by_name and method in ("auto", "sequential")
     if is_direct and may_plan and b.numel():
-        attempt = yield from _at_once(systems, set_up, options.preconditioner == "auto")
+        attempt = yield from direct.at_once(systems, set_up, options.preconditioner == "auto")
         if attempt and attempt.outcome.worst < Status.MAXITER:
             return
     if name == "cholesky" and method == "auto":
@@ -112,7 +109,7 @@ def _follow(
     while rival := plan.leader():
         choice, patience = rival.choice, plan.patience(rival)
         if choice.in_lanes:
-            attempt = yield from _in_lanes(systems, set_up)
+            attempt = yield from direct.in_lanes(systems, set_up)
             if attempt and attempt.outcome.worst < Status.MAXITER:
                 return attempt
             choice = choice._replace(in_lanes=False)
@@ -146,48 +143,6 @@ def _follow(
     if last:
         again.outcome = _better_of(again.outcome, last.outcome)
     return again
-
-
-def _at_once(
-    systems: Systems, set_up: SetUp, is_auto: bool
-) -> Generator[Attempt, None, Attempt | None]:
-    """With a factor, where that takes less time than to weigh it against anything else."""
-    b, matrix, built = systems.b, systems.matrices[0], set_up.preconditioners
-    if b.ndim > 3 and fills_lanes(systems):
-        return None if is_auto and systems.packed else (yield from _in_lanes(systems, set_up))
-    if systems.observer or set_up.history.solves:
-        return None
-    if "cholesky" not in built:
-        is_small = not systems.packed and b.shape[-1] <= Costs.most_unweighed
-        try:
-            factor = (
-                Fresh.make(matrix, b, set_up.for_pattern) if is_small else Fresh.quick(matrix, b)
-            )
-        except MemoryError:
-            factor = None
-        if factor is None:
-            return None
-        built["cholesky"] = factor
-    if built["cholesky"]._has_failed:
-        return None
-    yield (attempt := Attempt(systems, FACTORED))
-    return attempt
-
-
-def _in_lanes(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attempt | None]:
-    """None if the systems need what only the driver does."""
-    matrices, structure = systems.matrices, None
-    if systems.observer or systems.trace_length or not systems.maxiter:
-        return None
-    if any("product" in matrix for matrix in matrices):
-        return None
-    if systems.packed:
-        analysis = kept_analysis(set_up.for_pattern, matrices[0], systems.b.shape[-1], 1)
-        if (structure := analysis.for_lanes()).storage > Costs.most_lane_entries:
-            return None
-    systems.structure = structure
-    yield (attempt := Attempt(systems, IN_LANES))
-    return attempt
 
 
 def _better_of(last: Outcome, earlier: Outcome) -> Outcome:

@@ -10,7 +10,7 @@ the solution of that for the cotangent of x,
 
     grad b_k = y_k,    grad A_l = -sum over k >= l of y_k x_(k-l)^H.
 
-Both rules call the solve again, so they nest to any depth. Only the inputs and x are saved.
+Both rules call the solve again, so they nest to any depth. The inputs, x and the set-up are saved.
 """
 
 import dataclasses

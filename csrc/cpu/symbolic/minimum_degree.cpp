@@ -6,6 +6,7 @@
 // A vertex starts as a variable. Once eliminated it is an element: the clique of its neighbours.
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <limits>
 #include <new>
 
@@ -23,6 +24,15 @@ struct Vertex {
   int outside;
   int next, previous;  // among the variables of one score
 };
+
+// The logarithm, in 32 steps for each doubling, so that there are few scores to search.
+int score_of(float fill) {
+  constexpr int kOne = 127 << 23;
+  const float shifted = 1 + greater(fill, 0.0f);
+  std::int32_t bits;
+  std::memcpy(&bits, &shifted, sizeof bits);
+  return (bits - kOne) >> 18;
+}
 
 class QuotientGraph {
  public:
@@ -68,7 +78,7 @@ class QuotientGraph {
       left_ += graph.weight(node);
     }
     const int count = int(vertices_.size());
-    heads_.assign(left_ + 1, kNone);
+    heads_.assign(score_of(std::numeric_limits<float>::max()) + 1, kNone);
     followers_.assign(count, kNone);
     last_follower_.resize(count);
     for (int v = 0; v < count; ++v) last_follower_[v] = v;
@@ -121,7 +131,7 @@ class QuotientGraph {
   void enqueue(int v, int linked) {
     Vertex& x = vertices_[v];
     const float fill = float(x.degree - linked) * float(x.degree + linked) / float(x.weight);
-    const int score = lesser(int(kResolution * std::sqrt(fill)), int(heads_.size()) - 1);
+    const int score = score_of(fill);
     x.next = heads_[score];
     x.previous = ~score;
     if (x.next != kNone) vertices_[x.next].previous = v;
@@ -288,10 +298,9 @@ class QuotientGraph {
     p.outside = 1;
   }
 
-  static constexpr float kResolution = 2;  // of the scores, in steps for each unit of degree
   // Entries of lists that it reads, for each link. A mesh takes a few. A graph with no small
   // separators would take thousands, for a factor that ends up full in any order.
-  static constexpr Index kMostEffort = 100;
+  static constexpr Index kMostEffort = 30;
   static constexpr Index kHighestStamp = 1 << 30;
 
   int own_ = 0;  // vertices that are to be ordered; the rest are the border

@@ -1,0 +1,53 @@
+"""Attempts with a factor that need no plan."""
+
+from collections.abc import Generator
+
+from torch_ttcg._auto.costs import Costs
+from torch_ttcg._auto.factor import fills_lanes
+from torch_ttcg._auto.plans import FACTORED, IN_LANES, Attempt
+from torch_ttcg._ops.iterate import Systems
+from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
+from torch_ttcg._preconditioners.cholesky.fresh import Fresh
+from torch_ttcg._set_up import SetUp
+
+
+def at_once(
+    systems: Systems, set_up: SetUp, is_auto: bool
+) -> Generator[Attempt, None, Attempt | None]:
+    """With a factor, where that takes less time than to weigh it against anything else."""
+    b, matrix, built = systems.b, systems.matrices[0], set_up.preconditioners
+    if b.ndim > 3 and fills_lanes(systems):
+        return None if is_auto and systems.packed else (yield from in_lanes(systems, set_up))
+    if systems.observer or set_up.history.solves:
+        return None
+    if "cholesky" not in built:
+        is_small = not systems.packed and b.shape[-1] <= Costs.most_unweighed
+        try:
+            factor = (
+                Fresh.make(matrix, b, set_up.for_pattern) if is_small else Fresh.quick(matrix, b)
+            )
+        except MemoryError:
+            factor = None
+        if factor is None:
+            return None
+        built["cholesky"] = factor
+    if built["cholesky"]._has_failed:
+        return None
+    yield (attempt := Attempt(systems, FACTORED))
+    return attempt
+
+
+def in_lanes(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attempt | None]:
+    """None if the systems need what only the driver does."""
+    matrices, structure = systems.matrices, None
+    if systems.observer or systems.trace_length or not systems.maxiter:
+        return None
+    if any("product" in matrix for matrix in matrices):
+        return None
+    if systems.packed:
+        analysis = kept_analysis(set_up.for_pattern, matrices[0], systems.b.shape[-1], 1)
+        if (structure := analysis.for_lanes()).storage > Costs.most_lane_entries:
+            return None
+    systems.structure = structure
+    yield (attempt := Attempt(systems, IN_LANES))
+    return attempt
