@@ -309,3 +309,50 @@ def test_logdet_estimates_where_a_factor_is_dear():
     value, info = ttcg.logdet_ex(A)
     assert info.preconditioner == "jacobi"
     assert abs(value - cholesky(A).logdet()) < 4 * info.stderr
+
+
+def chain(n):
+    return sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+
+
+def test_single_precision_is_left_where_no_pivot_shows_that_it_is_too_poor():
+    A = ttcg.CSR.from_scipy(chain(30_000).astype(np.float32))
+    assert abs(float(cholesky(A).logdet()) - np.log(30_001)) < 1e-4
+
+
+def test_logdet_of_a_large_batch_is_exact_and_draws_nothing():
+    A, state = spd(3, torch.float32, (4000,)), torch.random.get_rng_state()
+    value, info = ttcg.logdet_ex(A)
+    assert torch.allclose(value, torch.logdet(A), atol=1e-5) and info.converged.all()
+    assert torch.equal(torch.random.get_rng_state(), state)
+
+
+def test_the_stderr_of_an_exact_logdet_covers_its_rounding():
+    value, info = ttcg.logdet_ex(ttcg.CSR.from_scipy(chain(1000) @ chain(1000)))
+    assert abs(float(value) - 2 * np.log(1001)) < info.stderr < 1e-3
+
+
+@pytest.mark.parametrize("kind", [torch.clone, as_csr])
+@pytest.mark.parametrize("fault", [torch.tril, torch.triu, "below", "above"])
+def test_a_factor_of_one_triangle_has_no_determinant(kind, fault):
+    A = laplacian(4, 4)
+    if callable(fault):
+        A = fault(A)
+    else:
+        A[(1, 0) if fault == "below" else (0, 1)] = torch.nan
+    M = cholesky(kind(torch.stack([A, laplacian(4, 4)])))
+    assert M.is_exact.tolist() == [False, True] and M.logdet().isnan().tolist() == [True, False]
+
+
+@each_dtype
+def test_no_samples(dtype):
+    assert cholesky(as_csr(laplacian(4, 4, dtype=dtype))).sample(0).shape == (16, 0)
+
+
+def test_auto_factors_a_tree():
+    n = 20_000
+    parents = np.random.default_rng(0).integers(np.arange(1, n))
+    links = sp.coo_array((np.ones(n - 1), (np.arange(1, n), parents)), shape=(n, n))
+    A = sp.csgraph.laplacian(links + links.T) + 1e-3 * sp.eye_array(n)
+    b = torch.randn(n, dtype=torch.float64)
+    assert ttcg.solve_ex(ttcg.CSR.from_scipy(A), b)[1].preconditioner == "cholesky"

@@ -98,7 +98,9 @@ def test_vmap_is_a_batch():
 def test_generator_makes_it_repeatable():
     A = laplacian(15, 15)
     state = torch.get_rng_state()
-    first, again, other = (ttcg.logdet(A, generator=seeded(seed)) for seed in (1, 1, 2))
+    first, again, other = (
+        ttcg.logdet(A, generator=seeded(seed), preconditioner="jacobi") for seed in (1, 1, 2)
+    )
     assert first == again != other
     assert torch.equal(state, torch.get_rng_state())
 

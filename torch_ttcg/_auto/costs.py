@@ -45,10 +45,12 @@ class Costs:
     # Until a pattern is analysed. On a mesh the flops are about so many times the unknowns and the
     # square of a search's width; that width is guessed from the unknowns and the entries.
     plane_flops, solid_flops, mesh_entries, mesh_width = 0.05, 0.4, 0.6, 0.5
+    most_in_forest = 4  # entries in a row, on average, of a graph that is mostly trees and chains
     guess_overshoots = 1.5  # how far above the best time a guess is still worth a forecast
 
     # Low rank: its set-up for each unknown, and the iterations of Jacobi that a solve is worth.
     lowrank_unknown, lowrank_iterations = 18_000, 20
+    estimate_matrix = 500_000  # what each matrix of a batch adds to the estimate of a determinant
 
     # Stored directions, in dense products.
     direction, direction_per_unknown, direction_at_most = 1.5, 1 / 128, 4.5  # as caches overflow

@@ -49,7 +49,9 @@ def _factor_if_cheaper(
     estimate = Rival(Choice("sequential", "jacobi"), math.inf, iteration)
     plan = Plan([estimate, Rival(FACTORED, factor.time)], factor)
     if factor.time < Costs.least_estimate or not systems.packed:
+        each = Costs.estimate_matrix + Costs.lowrank_unknown * n
         estimate.time = Costs.least_estimate + costs.lowrank(n, iteration)
+        estimate.time += (math.prod(batch) - 1) * each
     else:
         for run in plans.weigh_jacobi(systems, plan, rows, History(), on_noise=True):
             run.outcome = iterate(run.systems, "sequential", "jacobi")

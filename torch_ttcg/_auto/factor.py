@@ -102,6 +102,8 @@ class Factor:
         ordering = Costs.order_node * nodes + Costs.order_link * links
         if is_band:
             return time + Costs.order_band * ordering, size * width**2, size * (width + 1)
+        if entries < Costs.most_in_forest * n:  # a search finds it wide, but it has little fill
+            width = 0
         growth = (Costs.solid_flops / Costs.plane_flops) ** min(max(dimension - 2, 0), 1)
         flops = size * (Costs.plane_flops * growth * width**2 + (entries / n) ** 2)
         time += ordering / min(self._threads, Costs.order_threads)

@@ -22,6 +22,7 @@ from torch_ttcg._autograd.function import solve_series
 from torch_ttcg._checks import check_count, check_square
 from torch_ttcg._drivers.quadrature import log_quadrature
 from torch_ttcg._engine import solve as engine
+from torch_ttcg._engine.op import empty_result
 from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
 from torch_ttcg._operators.base import Coefficient, convolve, pad_orders
 from torch_ttcg._operators.convert import coefficients, order_of
@@ -35,10 +36,11 @@ from torch_ttcg._preconditioners.cholesky import Cholesky
 from torch_ttcg._preconditioners.given import as_object, name_of
 from torch_ttcg._preconditioners.jacobi import Jacobi
 from torch_ttcg._set_up import new_handle
-from torch_ttcg._status import Info, make_info
+from torch_ttcg._status import Info, encode_choice, make_info
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch.transforms import transformed
 
+_MOST_ROUNDING = 1e-3  # in a factor's log-determinant, above which the probes check and correct it
 _TRACE_ENTRIES = 2**20  # of all probes together, unless maxiter asks for more
 
 _NOT_FROM_SOLVE = {
@@ -169,6 +171,7 @@ def _estimate(
             for matrix in (first, *higher):
                 matrix.refuse_captures(like)
         handle = new_handle(None, [like], lasting=False)
+        job.is_differentiated = order is not None or _Samples.is_needed(tuple(first.tensors))
         samples, z, w, x, report, residual, choice = _Samples.call(job, handle, *first.tensors)
         if order is not None:
             samples = Taylor([samples, *_higher_samples(job, [first, *higher], z, w, x, handle)])
@@ -178,6 +181,7 @@ def _estimate(
     if isinstance(job.built, Cholesky):  # the probes then agree, but for rounding that they share
         value, n = (values if order is None else values[0]).mean(-1), first.shape[-1]
         rounding = torch.finfo(value.dtype).eps * math.sqrt(n) * (n + value.abs())
+        rounding = rounding + job.rounding.to(value)
         stderr = stderr + (rounding if order is None else pad_orders(rounding[None], 0, order))
     solves = make_info(report, residual, choice, False, False)
     return samples.mean(-1), LogdetInfo(**vars(solves), samples=samples, stderr=stderr)
@@ -205,7 +209,9 @@ class _Job:
     generator: torch.Generator | None
     preconditioner: Any
     options: Options
+    is_differentiated: bool = True
     built: Preconditioner | None = None
+    rounding: Any = None  # of the determinant, if that is a factor
     fingerprints: list[Tensor | None] = dataclasses.field(default_factory=list)
 
     def run(self, matrix: Coefficient, handle: Tensor) -> tuple[Tensor, ...]:
@@ -213,6 +219,11 @@ class _Job:
         known = self._build(matrix)
         self.built = as_object(known, matrix.shape)
         self.options = self.options._replace(preconditioner=name_of(known))
+        if isinstance(known, Cholesky):
+            self.rounding = known._rounding()
+            is_own = known is not self.preconditioner and known.shape[-1] > 0
+            if is_own and (known.is_exact & (self.rounding < _MOST_ROUNDING)).all():
+                return self._exactly(known)
         z, w = self._draw(known, (*matrix.shape[:-1], self.probes))
         self.fingerprints[:] = [None if matrix.is_stored else matrix.fingerprint(z)]
         steps = self.options.maxiter
@@ -235,6 +246,19 @@ class _Job:
             offset = torch.as_tensor(known.logdet(), dtype=weights.dtype, device=weights.device)
             samples = weights + _fitting("logdet", offset, matrix.shape[:-2]).unsqueeze(-1)
         return samples.to(z.dtype.to_real()), z, w, x[0], report, residual, choice.clone()
+
+    def _exactly(self, factor: Cholesky) -> tuple[Tensor, ...]:
+        """``run`` with A's own factor, for which x = w. Only derivatives need the probes."""
+        systems = (*factor.shape[:-2], self.probes)
+        if self.is_differentiated:
+            z, w = self._draw(factor, (*factor.shape[:-1], self.probes))
+        else:
+            z, w = (self.like.new_empty((*factor.shape[:-1], 0)) for _ in range(2))
+        self.fingerprints[:] = [None]
+        samples = factor.logdet().unsqueeze(-1).expand(systems).contiguous()
+        _, report, residual, _ = empty_result(z.new_empty((1, *systems[:-1], 0, self.probes)), 0)
+        choice = encode_choice("sequential", "cholesky").clone()
+        return samples, z, w, w.clone(), report.zero_(), residual.zero_(), choice
 
     def solve(
         self, A: list[Coefficient], z: Tensor, x: Tensor, handle: Tensor, stage: str = "solve"

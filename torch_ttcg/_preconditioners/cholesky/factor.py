@@ -12,6 +12,7 @@ from torch_ttcg._function import Function, VmapInfo
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.library import native, plain
+from torch_ttcg._precision import full_precision
 from torch_ttcg._preconditioners.base import Preconditioner, build, normal_columns
 from torch_ttcg._preconditioners.cholesky import memory, numeric
 from torch_ttcg._preconditioners.cholesky.fresh import Fresh, describe_matrix
@@ -52,11 +53,11 @@ class Cholesky(Scaled):
 
     @property
     def is_exact(self) -> Tensor:
-        """``(*batch,)``: false where A was singular to rounding, or not positive definite."""
+        """``(*batch,)``: false where a pivot was lost, or A is not Hermitian positive definite."""
         return self._built[0] == Breakdown.NONE
 
     def logdet(self) -> Tensor:
-        """Of the factored matrix: ``(*batch,)``. NaN if A is not positive definite."""
+        """Of the factored matrix: ``(*batch,)``. NaN unless A is Hermitian positive definite."""
         breakdowns, scales = self._built[0], self._built[1].flatten(-2)
         if self._is_dense or not scales.numel():
             diagonal = self._dense_factor().diagonal(dim1=-2, dim2=-1)
@@ -68,17 +69,25 @@ class Cholesky(Scaled):
         logs = torch.where(breakdowns == Breakdown.FAILED, torch.nan, logs)
         return (logs * 2 / self._built[1].shape[-1]).to(self._dtype.to_real())
 
+    def _rounding(self) -> Tensor:
+        """About how far rounding has moved ``logdet``: eps times the trace of the scaled inverse."""
+        scales, values = self._built[1].flatten(-2), self._built[2]
+        noise = numeric.fixed_noise(scales.shape[-1], 2).to(scales).expand(*scales.shape, 2)
+        return torch.finfo(values.dtype).eps * (noise * self._core(noise)).sum(-2).mean(-1)
+
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Gaussian columns ``(*batch, n, count)``, with the matrix as their covariance."""
         scales = self._built[1].flatten(-2)
         noise = normal_columns(scales, count, torch.float64, generator)
-        if self._is_dense or not noise.numel():
+        if not noise.numel():
+            columns = noise
+        elif self._is_dense:
             columns = self._dense_factor() @ noise
         else:
             columns = _Linear.call(self._multiply, noise)
         columns = columns / scales.unsqueeze(-1)
         if self._dtype.is_complex:
-            columns = torch.complex(*columns.unflatten(-2, (-1, 2)).unbind(-2)) / math.sqrt(2)
+            columns = torch.complex(columns[..., ::2, :], columns[..., 1::2, :]) / math.sqrt(2)
         return columns.to(self._dtype)
 
     def update(self, A: Any) -> "Cholesky":
@@ -138,6 +147,8 @@ class Cholesky(Scaled):
         )
         built = cls(*(tensor.to(values.device) for tensor in tensors))
         built._dtype, built._kept_structure = values.dtype, structure
+        if n and count:  # the factorisation has read only one triangle
+            built._built[0].masked_fill_(~_is_hermitian(matrix, built._built[1]), Breakdown.FAILED)
         return built
 
     @classmethod
@@ -208,6 +219,18 @@ def _require_entries(matrix: Coefficient) -> None:
             "ttcg.precondition.cholesky from an assembled matrix that is like it, or use "
             '"jacobi" or "lowrank"'
         )
+
+
+def _is_hermitian(matrix: Coefficient, scales: Tensor) -> Tensor:
+    """And finite. For noise u and v, u^H A v is then the conjugate of v^H A u."""
+    dtype, scales = matrix.tensors[0].dtype, scales[..., :1]
+    noise = (scales * numeric.fixed_noise(scales.shape[-2], 2).to(scales)).to(dtype)
+    with torch.no_grad(), full_precision(noise.device):
+        image = matrix.apply(noise)
+        mixed = (noise.flip(-1) * image).sum(-2)
+    size = torch.linalg.vector_norm(scales * image, dim=(-2, -1))
+    allowed = 1e-5 if dtype.to_real() == torch.float64 else 3e-4  # as in a solve
+    return ((mixed[..., 0] - mixed[..., 1].conj()).abs() <= allowed * size) & size.isfinite()
 
 
 def _are_equal(first: list[Tensor], second: list[Tensor]) -> bool:

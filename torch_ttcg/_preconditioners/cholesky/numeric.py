@@ -13,6 +13,9 @@ from torch_ttcg._ops.library import DTYPE_CODES, native
 from torch_ttcg._preconditioners.cholesky import memory
 from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
 
+# Of the scaled matrix's inverse: the mean diagonal entry above which single precision is too poor.
+_MOST_FOR_SINGLE = 200
+
 dense_structure = functools.lru_cache(16)(native.dense_structure)
 
 
@@ -72,10 +75,26 @@ def factorise(
                 "threads": threads,
             }
         )
-        if not worst or precision == torch.float64:
+        if precision == torch.float64 or (not worst and _suffices(structure, values, n * parts)):
             return Factors(breakdowns, scales, values, worst), structure
         del values
         precision = torch.float64
+
+
+def _suffices(structure: Any, values: Tensor, size: int) -> bool:
+    """Whether a factor in single precision does. Its pivots need not show it, as for a long chain."""
+    noise = fixed_noise(size).expand(len(values), -1, -1).contiguous()
+    out, threads = torch.zeros_like(noise), torch.get_num_threads()
+    native.factor_solve(x=noise, out=out, columns=1, threads=threads, **describe(structure, values))
+    return bool((noise * out).mean(1).max() < _MOST_FOR_SINGLE)
+
+
+def fixed_noise(size: int, columns: int = 1) -> Tensor:
+    """White noise, the same each time. The global random state is left alone."""
+    generator = torch.Generator("cpu").manual_seed(0)
+    return torch.randn(
+        size, columns, generator=generator, dtype=torch.float32, device="cpu"
+    ).double()
 
 
 def factorise_with_torch(dense: Tensor) -> Factors:
