@@ -10,7 +10,7 @@ import torch
 
 from torch_ttcg._ops.arguments import Matrix
 from torch_ttcg._ops.iterate import Systems
-from torch_ttcg._ops.library import native
+from torch_ttcg._ops.library import instruction_set, native
 
 
 class Costs:
@@ -22,6 +22,8 @@ class Costs:
     vectorised_entry, vectorised_unknown = 0.2, 0.7  # by diagonals, or with a system in each lane
     single_precision = 0.55  # a factor on those two
     in_cache, cache_bytes = 0.75, 2**20  # a factor, where a core's share fits
+    beyond_cache, shared_cache_bytes = 2, 2**24  # a factor, where the diagonals do not fit that
+    older_processor = 1.5  # a factor on sparse iterations without AVX-512, as memory is slower too
     barriers = 2500  # where threads share the rows
     python_call = 20_000  # the least that a matvec takes
     iterations_per_digit = 0.75  # times the root of the condition number, on a mesh
@@ -79,6 +81,7 @@ class Costs:
     overrun = 1.5  # how many times another's time a choice may run before that one takes over
     orderings_to_wait = 4  # what it may cost before a forecast for the factor is checked
     after_overrun = 4  # how many times as long again it is then expected to need
+    after_stall = 12  # the same, if its residual has hardly fallen
 
 
 # Of the sampled rows: multiples of the golden ratio, which fall in step with no grid or block.
@@ -150,7 +153,12 @@ def iterative(systems: Systems, rows: Rows) -> Iterative:
         iteration += Costs.barriers * cores
     per_entry = Costs.cycle_banded_entry if plan["banded"] else Costs.cycle_entry
     cycle = per_entry * links + Costs.cycle_unknown * size + iteration
-    return Iterative(matrices * iteration / cores, matrices * cycle / cores, matrices * set_up)
+    scale = matrices / cores
+    if plan["banded"] and rows.entries / 2 * b.element_size() > Costs.shared_cache_bytes:
+        scale *= Costs.beyond_cache
+    if systems.packed and instruction_set() != "avx512":
+        scale *= Costs.older_processor
+    return Iterative(scale * iteration, scale * cycle, matrices * set_up)
 
 
 def cycles(systems: Systems, rows: Rows) -> float:

@@ -77,8 +77,10 @@ class Plan:
             time = min(time, max(Costs.orderings_to_wait * self.factor.ordering, 2 * rival.time))
         return time / rival.iteration if rival.iteration else math.inf
 
-    def overran(self, rival: Rival, iterations: int) -> None:
-        rival.time = Costs.after_overrun * iterations * rival.iteration
+    def overran(self, rival: Rival, iterations: int, progress: float) -> None:
+        """``progress`` is the share of the digits that it has gained."""
+        again = max(Costs.after_overrun, 1 / max(progress, 1 / Costs.after_stall))
+        rival.time = again * iterations * rival.iteration
         while self.look_closer(math.inf):
             pass
 

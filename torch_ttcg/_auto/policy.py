@@ -130,7 +130,8 @@ def _follow(
         last, worst = attempt, attempt.outcome.worst
         if worst == Status.MAXITER and budget < left:
             start, left = last.outcome, left - budget
-            plan.overran(rival, budget)
+            gained = -math.log10(max(float(start.residual[0].max()), 1e-300))
+            plan.overran(rival, budget, gained / costs.digits(systems))
         elif worst in (Status.ILL_CONDITIONED, Status.BAD_PRECONDITIONER):
             start, left = None, systems.maxiter
         else:

@@ -146,6 +146,10 @@ class BandedMatrix {
       }
       for (Index band = 1; band < count; ++band) {
         const Real* entries = diagonal(band);
+        if (packs > 1 && count > kFollowedBands) {
+          prefetch_ahead<packs * width>(entries + row);
+          prefetch_ahead<packs * width>(entries + row + bands[band]);
+        }
 #pragma GCC unroll 4
         for (int i = 0; i < packs; ++i) {
           const Index here = row + i * width, after = here + bands[band];
@@ -187,6 +191,15 @@ class BandedMatrix {
   }
 
  private:
+  // Each diagonal is read in two places, and a processor's own prefetcher follows only so many.
+  static constexpr Index kFollowedBands = 6;
+
+  template <int Count>
+  static TTCG_INLINE void prefetch_ahead(const Real* first) {
+    constexpr int kLine = 64 / sizeof(Real), kAhead = 8 * kLine;
+    for (int i = 0; i < Count; i += kLine) __builtin_prefetch(first + kAhead + i);
+  }
+
   struct Diagonals {
     Real* first;
     Index pitch;
