@@ -24,6 +24,8 @@ from torch_ttcg._preconditioners.base import Preconditioner
 from torch_ttcg._torch.dispatch import below_autograd, is_intercepted, version_of
 from torch_ttcg._torch.transforms import beneath_transforms, is_legacy_batched
 
+_MOST_INHERITED = 7
+
 
 @dataclasses.dataclass
 class History:
@@ -35,6 +37,15 @@ class History:
     recycles: bool = False  # whether solves share their stored directions
     rows: Any = None  # what a sample of A0's rows has shown
     choice: Any = None  # once it is final
+    inherited: int = 0  # the updates that the choice has been kept through
+
+    def after_update(self, is_alike: bool) -> History:
+        """A factor's cost does not depend on the values, so it is weighed again only now and then."""
+        following = History(expected_solves=self.solves)
+        is_factor = self.choice is not None and self.choice.preconditioner == "cholesky"
+        if is_alike and is_factor and self.inherited < _MOST_INHERITED:
+            following.choice, following.inherited = self.choice, self.inherited + 1
+        return following
 
 
 class SetUp:
@@ -62,7 +73,8 @@ class SetUp:
             if previous and previous.packed and self.packed.shares_pattern(previous.packed):
                 self.for_pattern = dict(previous.for_pattern)
         if previous:
-            self.history.expected_solves = previous.history.solves
+            is_alike = bool(self.for_pattern) and previous._form == _form_of(systems)
+            self.history = previous.history.after_update(is_alike)
         if shared:
             self._form, self.store = _form_of(systems), native.KeptStore() if copies else None
         if self.lasting:

@@ -181,6 +181,18 @@ def test_auto_moves_on_from_jacobi_once_that_would_have_paid(set_ups):
         assert solver.update(A.with_values(2 * A.values)).solve_ex(b)[1].preconditioner != "jacobi"
 
 
+def test_auto_weighs_a_factor_again_only_now_and_then():
+    A, b = grid(60, 60)
+    solver = ttcg.Solver(A)
+    assert solver.solve_ex(b)[1].preconditioner == "cholesky"
+    easy = A.with_values(A.values + 1e3 * (rows_of(A) == A.col))
+    names = [
+        solver.update(easy.with_values(k * easy.values)).solve_ex(b)[1].preconditioner
+        for k in range(1, 10)
+    ]
+    assert names == ["cholesky"] * 7 + ["jacobi"] * 2
+
+
 def test_auto_stays_with_jacobi_where_that_is_quick(set_ups):
     heat = Heat()
     heat.check(march(ttcg.Solver(heat.matrix(heat.dt)).solve, heat.start))
