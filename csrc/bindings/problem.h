@@ -51,6 +51,9 @@ inline Problem read_problem(const Arguments& given, const std::vector<Matrix>& m
       given.choice<Preconditioning>("preconditioning", {"none", "jacobi", "diagonal", "general"});
   problem.rtol = given.get<double>("rtol");
   problem.atol = given.get<double>("atol");
+  problem.xtol = given.get<double>("xtol");
+  problem.may_give_up = given.get<bool>("may_give_up");
+  problem.has_unknown_preconditioner = given.get<bool>("has_unknown_preconditioner");
   problem.maxiter = given.size("maxiter", Index(1) << 62);
   problem.is_provisional = given.get<bool>("is_provisional");
   problem.store_bytes = given.size("store_bytes", Index(1) << 33);
@@ -58,9 +61,13 @@ inline Problem read_problem(const Arguments& given, const std::vector<Matrix>& m
   problem.guess = given.array("guess");
   problem.diagonal = given.array("diagonal");
   problem.diagonal_stride = given.size("diagonal_stride");
+  problem.nullspace = given.array("nullspace");
+  problem.nullity = int(given.size("nullity", lesser<Index>(2 * problem.global_n, 1 << 20)));
+  problem.amplifications = given.array<double>("amplifications");
+  problem.surveys = given.get<bool>("surveys") && problem.amplifications;
   problem.solution = given.array("solution");
   problem.report = given.array<Index>("report");
-  problem.residual = given.array("residual");
+  problem.measures = given.array("measures");
   problem.orthogonality = given.array<double>("orthogonality");
   problem.observed = problem.orthogonality;
   problem.trace = given.array<double>("trace");

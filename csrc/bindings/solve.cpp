@@ -62,7 +62,8 @@ Index solve_problem(py::handle problem) {
   call.problem.extends_store = given.get<bool>("extends_store");
   call.threads = given.threads();
   call.preconditioner = given.get<const Preconditioner*>("preconditioner");
-  call.problem.exact_preconditioner = call.preconditioner && call.preconditioner->is_exact;
+  call.problem.exact_preconditioner =
+      call.preconditioner && call.preconditioner->is_exact && !call.problem.nullity;
   call.store = given.get<KeptStore*>("store");
   call.hooks = given.find("hooks") ? &python : nullptr;
   call.distributed = given.get<bool>("distributed");
@@ -71,14 +72,17 @@ Index solve_problem(py::handle problem) {
 
   const bool general = call.problem.preconditioning == Preconditioning::general;
   bool calls_back = call.distributed || call.problem.observed || (general && !call.preconditioner);
-  for (const Matrix& matrix : call.matrices) calls_back |= matrix.format == Matrix::external;
+  bool is_stored = true;
+  for (const Matrix& matrix : call.matrices) is_stored &= matrix.format != Matrix::external;
+  calls_back |= !is_stored;
+  call.problem.has_precise_residuals = is_stored;
   require(call.hooks || !calls_back, "this solve needs hooks");
   require(!call.preconditioner || call.preconditioner->fits(call.problem),
           "the preconditioner was built for another size, batch or dtype");
 
   const bool in_lanes = given.get<bool>("in_lanes");
   const auto* structure = given.get<const symbolic::Structure*>("structure");
-  require(!in_lanes || (!calls_back && bool(structure) == bool(call.packed)),
+  require(!in_lanes || (!calls_back && !call.problem.nullity && bool(structure) == bool(call.packed)),
           "these systems cannot be solved in lanes");
   require(!structure || (structure->size() == call.problem.n && structure->entries < 1 << 30),
           "the factor's structure is for another matrix");
@@ -100,7 +104,8 @@ void sparse(const py::kwargs& keywords) {
 }
 
 const Binding binding([](py::module_& module) {
-  py::class_<Preconditioner>(module, "Preconditioner", py::dynamic_attr());
+  py::class_<Preconditioner>(module, "Preconditioner", py::dynamic_attr())
+      .def_readonly("is_exact", &Preconditioner::is_exact);
   py::class_<PackedMatrix>(module, "PackedMatrix")
       .def("shares_pattern", &PackedMatrix::shares_pattern);
   py::class_<KeptStore>(module, "KeptStore").def(py::init<>());

@@ -36,6 +36,7 @@ enum class Status : int {
   not_symmetric,
   non_finite,
   bad_index,
+  bad_nullspace,
 };
 
 // What a callback asks for.
@@ -79,8 +80,11 @@ struct Problem {
   MethodTraits method;
   Preconditioning preconditioning;
   bool exact_preconditioner;  // it is the inverse of A0, but for rounding
-  double rtol, atol;
+  bool has_unknown_preconditioner;  // a function, which may not be symmetric
+  double rtol, atol, xtol;
   Index maxiter;
+  bool may_give_up;            // on a run that stagnates, before maxiter
+  bool has_precise_residuals;  // whether the team can form them
   // Another solve takes over if this one fails, so it needs neither later orders nor a cause.
   bool is_provisional;
   Index store_bytes;  // the cap on the vectors that a team's method stores
@@ -89,10 +93,18 @@ struct Problem {
   const void *rhs, *guess;
   const void* diagonal;  // real, with the axes (matrix, row)
   Index diagonal_stride;
+  const void* nullspace;  // orthonormal real vectors, the same for all systems
+  int nullity;
+
+  // For each matrix, how much larger than a residual its error may be, once A0 is scaled to a unit
+  // diagonal; infinite if A0 is singular. A solve that `surveys` writes these, and any other reads
+  // them. Null if they are not known.
+  double* amplifications;
+  bool surveys;
 
   void* solution;
   Index* report;          // (kReportRows, system)
-  void* residual;         // real, (order, system)
+  void* measures;         // real: the residual of each order, its error, and the condition number
   double* orthogonality;  // (system), for the callback
   double* trace;          // (system, trace_length, 2): alpha and beta of the first CG run
   Index trace_length;
@@ -107,6 +119,20 @@ struct Problem {
   // What takes a slot of a team: a system, or a batch entry with all its columns.
   TTCG_HD Index units() const { return columns_in_turn() ? matrices : systems(); }
   TTCG_HD int parts() const { return is_complex(dtype) ? 2 : 1; }
+
+  // The rows of `measures`, each with an entry for every system.
+  template <class Real>
+  TTCG_HD Real* residuals(int k) const {
+    return static_cast<Real*>(measures) + k * systems();
+  }
+  template <class Real>
+  TTCG_HD Real* errors(int k) const {
+    return residuals<Real>(order + 1 + k);
+  }
+  template <class Real>
+  TTCG_HD Real* conditions() const {
+    return residuals<Real>(2 * order + 2);
+  }
 };
 
 }  // namespace ttcg

@@ -106,8 +106,8 @@ struct Span {
     return *reinterpret_cast<const State*>(states + lane * state_bytes);
   }
 
-  template <class Owner>
-  TTCG_INLINE auto scalar(double Owner::* field) const {
+  template <class Field, class Owner>
+  TTCG_INLINE auto scalar(Field Owner::* field) const {
     if constexpr (Interleaved) {
       Pack<Real> values{};
       for (int lane = 0; lane < kLanes; ++lane) values[lane] = Real(system(lane).*field);

@@ -13,6 +13,7 @@ class CpuTeam {
  public:
   using Real = R;
   static constexpr int poll_interval = 1;
+  static constexpr bool polls_freely = true;
 
   Work<Real>& work;
 
@@ -81,6 +82,7 @@ class CpuTeam {
   bool diagonal(Real* out) { return operators_->diagonal(out); }
   void multiply_symmetric(const Real* in, Real* out) { operators_->multiply_symmetric(in, out); }
   void precondition(const Real* in, Real* out) { operators_->precondition(in, out); }
+  void precise_defects(Real* out) { operators_->precise_defects(out); }
   Action observe(int order) { return call_.hooks->observe(order); }
 
   void multiply(int term, const Real* in, Real* out, int vectors, bool add) {

@@ -41,6 +41,7 @@ class BlockTeam {
  public:
   using Real = R;
   static constexpr int poll_interval = 1;
+  static constexpr bool polls_freely = true;
 
   const Work<Real>& work = shared_work();
 
@@ -89,6 +90,7 @@ class BlockTeam {
   static __device__ void precondition(const Real*, Real*) {}
   static __device__ Action observe(int) { return Action::proceed; }
   static __device__ void checkpoint() {}
+  static __device__ void precise_defects(Real*) {}
 
  private:
   static __device__ BlockState& state() { return shared<BlockState>(); }

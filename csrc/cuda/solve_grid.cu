@@ -15,6 +15,7 @@ class GridTeam {
 
   // A product of the caller's costs more than a wait, so none is spent on finished systems.
   const int poll_interval;
+  static constexpr bool polls_freely = false;
   Work<Real>& work;
 
   template <class Method>
@@ -97,6 +98,7 @@ class GridTeam {
 
   void precondition(const Real* in, Real* out) { call_.hooks->precondition(in, out, work.rows); }
   Action observe(int order) { return call_.hooks->observe(order); }
+  void precise_defects(Real*) {}  // see Problem::has_precise_residuals
   void checkpoint() { interrupt_.poll(); }
 
  private:

@@ -32,8 +32,8 @@ struct BlockSpan {
 
   __device__ const State& system() const { return own; }
 
-  template <class Owner>
-  __device__ Real scalar(double Owner::* field) const {
+  template <class Field, class Owner>
+  __device__ Real scalar(Field Owner::* field) const {
     return Real(own.*field);
   }
 

@@ -20,6 +20,8 @@ struct BeginColumn : Phase<> {
     s.failed = s.bad_guess = false;
     s.halted = stopped;
     s.guess_allowance = 1;
+    s.lower_error = 0;
+    s.has_passed = false;
     s.restart = true;
     if (s.matrix_fault != Status::converged) s.fail(s.matrix_fault);
     for (int k = 0; k <= w.problem.order; ++k) w.record(s, k) = OrderRecord{};
@@ -90,6 +92,8 @@ struct ExportColumn : Phase<> {
     report[kIterations * row] = s.iterations;
     report[kProducts * row] = s.products;
     report[kStatusOrder * row] = s.status_order;
+    const double condition = greater(s.spectrum.condition(), 1.0);
+    w.problem.template conditions<Real>()[s.id] = Real(s.singular ? INFINITY : condition);
   }
 };
 

@@ -8,53 +8,58 @@ inline namespace TTCG_TARGET {
 
 // Weighted, so that small rows of a badly scaled matrix count as much as large ones.
 template <class Real>
-TTCG_HD Real weighted_noise(const Work<Real>& w, Index row, Index index, int seed) {
-  return Real(w.noise_at(row, seed) * sqrt(double(w.weights[index])));
+TTCG_HD double weight_for(const Work<Real>& w, Index row, Index index, bool of_matrix) {
+  return of_matrix || row >= w.length ? w.weights[index] : 1 / double(w.weights[index]);
 }
 
 struct DrawNoise : Phase<> {
   int seed;
+  bool of_matrix;
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.entries([&](const System&, Index row, Index index) {
-      w.z[index] = weighted_noise(w, row, index, seed);
+      w.z[index] = Real(w.noise_at(row, seed) * sqrt(weight_for(w, row, index, of_matrix)));
     });
   }
 };
 
-// For random u and v, (u.Av - v.Au) / |Au| estimates |A - A^T| / |A| in the Frobenius norm.
+// For random u and v, (u.Av - v.Au) / |Au| estimates |A - A^T| / |A| in the Frobenius norm. A is
+// A0 or the preconditioner.
 struct CompareProducts : Phase<2> {
   int seed;
+  bool of_matrix;
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.sum_entries([&](const System&, Index row, Index index, double* sums) {
-      const double image = w.q[index];
-      sums[0] += weighted_noise(w, row, index, 1 - seed) * image;
-      sums[1] += w.weights[index] * image * image;
+      const double image = w.q[index], weight = weight_for(w, row, index, of_matrix);
+      sums[0] += Real(w.noise_at(row, 1 - seed) * sqrt(weight)) * image;
+      sums[1] += weight * image * image;
     });
   }
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>&, System& s, const double* sums) const {
-    ++s.products;
+    double& found = of_matrix ? s.asymmetry : s.preconditioner_asymmetry;
+    s.products += of_matrix;
     if (seed == 0) {
-      s.asymmetry = sums[0];
+      found = sums[0];
       return;
     }
-    s.asymmetry = sums[1] > 0 ? fabs(s.asymmetry - sums[0]) / sqrt(sums[1]) : 0;
+    found = sums[1] > 0 ? fabs(found - sums[0]) / sqrt(sums[1]) : 0;
     s.asymmetric = s.asymmetry > 100 * Limits<Real>::epsilon;
   }
 };
 
 TTCG_DRIVER
 template <class Team>
-TTCG_HD void measure_asymmetry(Team& team) {
+TTCG_HD void measure_asymmetry(Team& team, bool of_matrix) {
+  const auto& w = team.work;
   for (int seed = 0; seed < 2; ++seed) {
-    team.run(DrawNoise{{}, seed});
-    team.multiply(0, team.work.z, team.work.q, 1, false);
-    team.run(CompareProducts{{}, seed});
+    team.run(DrawNoise{{}, seed, of_matrix});
+    of_matrix ? team.multiply(0, w.z, w.q, 1, false) : team.precondition(w.z, w.q);
+    team.run(CompareProducts{{}, seed, of_matrix});
   }
 }
 
@@ -85,7 +90,7 @@ struct NameCause : Phase<1> {
       s.status = Status::bad_index;
     } else if (s.bad_guess || !is_finite(sums[0])) {
       s.status = Status::non_finite;
-    } else if (s.asymmetry > Limits<Real>::slight_asymmetry) {
+    } else if (s.status != Status::bad_nullspace && s.asymmetry > Limits<Real>::slight_asymmetry) {
       s.status = Status::not_symmetric;
     }
   }

@@ -3,6 +3,7 @@
 
 #include "core/driver/column.h"
 #include "core/driver/diagnose.h"
+#include "core/driver/nullspace.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
@@ -21,6 +22,32 @@ struct ApplyAction : Phase<> {
   }
 };
 
+// x_k += d and d = 0, in the middle of a run: this x has met the residual test.
+struct KeepPassing : Phase<1> {
+  TTCG_HD bool wants(const System& s) const { return s.passing; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    const auto unit = span.scalar(&System::unit);
+    Real* x = w.term(w.x, span.system().order);
+    span.each([&](auto at, auto* sums) {
+      const auto updated = at[x] + at[w.d], whole = unit * updated;
+      at.store(x, updated);
+      at.store(w.d, at.zero());
+      sums[0] += whole * whole;
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    s.passing = false;
+    s.has_passed = true;
+    s.size = sqrt(sums[0]);
+    s.error = s.error_left(w.problem) / s.size;
+    s.true_residual = s.residual;
+  }
+};
+
 // The state of a solve that all its systems share.
 template <class Team>
 struct Monitor {
@@ -33,6 +60,7 @@ struct Monitor {
   bool trusts_symmetry = team.work.problem.method.needs >= Structure::hermitian;
   bool symmetry_measured = !trusts_symmetry;
   bool stopped = false, jumped = false, heeds_jumps = true, restarting = false;
+  bool is_surveying = false;
 
   // out = A0 in
   TTCG_DRIVER
@@ -42,11 +70,19 @@ struct Monitor {
     } else {
       team.multiply(0, in, out, 1, false);
     }
+    project_on_range(team, out);
+  }
+
+  // out = M in, but for its scale
+  TTCG_DRIVER
+  TTCG_HD void precondition(const Real* in, Real* out) {
+    team.precondition(in, out);
+    project_on_range(team, out);
   }
 
   TTCG_DRIVER
   TTCG_HD void measure_symmetry() {
-    if (!symmetry_measured) measure_asymmetry(team);
+    if (!symmetry_measured) measure_asymmetry(team, true);
     symmetry_measured = true;
   }
 
@@ -67,13 +103,20 @@ struct Monitor {
   TTCG_DRIVER
   TTCG_HD void end_iteration() {
     team.checkpoint();
-    if (++iterations == kLongRun) measure_symmetry();
+    const Problem& problem = team.work.problem;
+    // Where that would take a wait, only a given maxiter is likely to cut the run short.
+    if (team.polls_freely ? team.any(&System::passing) : !problem.may_give_up) {
+      team.run(KeepPassing{});
+    }
+    if (++iterations != kLongRun) return;
+    measure_symmetry();
+    if (problem.has_unknown_preconditioner) measure_asymmetry(team, false);
   }
 
   // Only a `steerable` run can jump and restart.
   TTCG_DRIVER
   TTCG_HD void ask_callback(bool steerable) {
-    if (!team.work.problem.observed) return;
+    if (!team.work.problem.observed || is_surveying) return;
     team.run(ExportIterate{});
     const Action action = team.observe(order);
     if (action == Action::proceed || (action != Action::stop && !steerable)) return;

@@ -18,6 +18,8 @@ struct Limits {
   static constexpr double root_of_max = kDouble ? 1e150 : 1e18;
   // More asymmetry than rounding, or a finite-difference step, explains.
   static constexpr double slight_asymmetry = kDouble ? 1e-5 : 3e-4;
+  static constexpr double poor_error = kDouble ? 1e-3 : 1e-2;  // one that is worth a warning
+  static constexpr double singular_condition = 0.25 / epsilon;
 };
 
 // A pivot below this part of its diagonal entry may be all rounding error.
@@ -36,6 +38,8 @@ TTCG_INLINE bool is_finite(double value) { return poison(value) == 0; }
 
 TTCG_INLINE double magnitude(double value) { return fabs(value); }
 TTCG_INLINE float magnitude(float value) { return fabsf(value); }
+TTCG_INLINE double square_root(double value) { return sqrt(value); }
+TTCG_INLINE float square_root(float value) { return sqrtf(value); }
 
 // floor(log2 |value|), limited to what Real can hold.
 template <class Real>
@@ -55,7 +59,8 @@ TTCG_INLINE double power_of_two(int exponent) {
 
 // Entry `row` of a fixed pseudo-random vector, of magnitude 0.5 to 1.5.
 TTCG_INLINE double noise(Index row, int seed) {
-  std::uint64_t bits = std::uint64_t(2 * row + seed + 1) * 0x9e3779b97f4a7c15u;
+  const Index counter = 2 * row + seed % 2 + 1 + (Index(seed / 2) << 40);
+  std::uint64_t bits = std::uint64_t(counter) * 0x9e3779b97f4a7c15u;
   bits = (bits ^ bits >> 31) * 0xd6e8feb86659fd93u;
   bits ^= bits >> 29;
   const double size = 0.5 + double(int(bits >> 8 & 0xffff)) / 65536;

@@ -28,6 +28,7 @@ struct FormRhs : Phase<> {
 // Chooses the order's scale from the 1-norm, which cannot underflow.
 struct OpenOrder : Phase<1> {
   int order;
+  bool has_products;
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
@@ -44,28 +45,42 @@ struct OpenOrder : Phase<1> {
     s.down_a = power_of_two(-half);
     s.down_b = power_of_two(half - s.exponent);
     s.open = true;
-    s.discarding = s.postponed = s.exhausted = false;
+    s.discarding = s.postponed = s.exhausted = s.unproven = s.broke_down = false;
+    s.precise = s.corrected = s.has_passed = s.has_retreated = false;
+    if (!has_products) s.lower_error = 0;
     s.run = Run::none;
     s.corrections = s.small_corrections = 0;
     s.order_iterations = w.record(s, order).iterations;
     s.settled_residual = w.record(s, order).settled_residual;
+    s.settled_error = w.record(s, order).settled_error;
   }
 };
 
-struct ScaleOrder : Phase<1> {
+// Judges x = 0.
+template <class Real>
+TTCG_HD void judge_zero(System& s, const Problem& problem) {
+  s.residual = s.rhs_norm;
+  s.weighted = s.weighted_rhs;
+  s.size = 0;
+  judge<Real>(s, problem);
+}
+
+struct ScaleOrder : Phase<2> {
   bool has_guess;
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     const auto up_a = span.scalar(&System::up_a), up_b = span.scalar(&System::up_b);
-    const auto inverse_unit = span.scalar(&System::inverse_unit);
+    const auto unit = span.scalar(&System::unit), inverse_unit = span.scalar(&System::inverse_unit);
     Real* x = w.term(w.x, span.system().order);
     span.each([&](auto at, auto* sums) {
       const auto c = up_b * (up_a * at[w.c]), relative = inverse_unit * c;
+      const auto weighted = unit * (at[w.inverse_sizes] * c);
       at.store(w.c, c);
       at.store(w.r, c);
       if (has_guess) at.store(x, up_b * (up_a * at[x]));
       sums[0] += relative * relative;
+      sums[1] += weighted * weighted;
     });
   }
 
@@ -73,40 +88,78 @@ struct ScaleOrder : Phase<1> {
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     constexpr double kFinest = Limits<Real>::epsilon * Limits<Real>::epsilon;
     s.rhs_norm = sqrt(sums[0]);
-    s.tolerance = greater(w.problem.rtol, +kFinest) * s.rhs_norm;
-    if (s.order == 0) {
-      s.tolerance = greater(s.tolerance, w.problem.atol * s.up_a * s.inverse_unit * s.up_b);
-    }
+    s.weighted_rhs = sqrt(sums[1]);
+    s.absolute_tolerance = s.order ? 0 : w.problem.atol * s.up_a * s.inverse_unit * s.up_b;
+    s.tolerance = greater(greater(w.problem.rtol, +kFinest) * s.rhs_norm, s.absolute_tolerance);
     if (has_guess) return;
-    judge<Real>(s, s.rhs_norm, w.problem.maxiter);
+    judge_zero<Real>(s, w.problem);
     // Even with nothing to solve, one product shows whether A0 is finite.
     if (s.order == 0 && !s.halted) s.open = true;
   }
 };
 
-// r = c - q, with q = A_0 x_k.
-struct CheckResidual : Phase<1> {
-  bool of_guess;
+// r = c - q, with q = A_0 x_k; or r = -q, where that is a precise defect.
+struct CheckResidual : Phase<3> {
+  enum Of : int { iterate, own_guess, users_guess } of;
 
   TTCG_HD bool wants(const System& s) const { return s.open; }
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
-    const auto inverse_unit = span.scalar(&System::inverse_unit);
-    span.each([&](auto at, auto* sums) {
-      const auto r = at[w.c] - at[w.q], relative = inverse_unit * r;
+    const auto unit = span.scalar(&System::unit), inverse_unit = span.scalar(&System::inverse_unit);
+    const auto precise = span.scalar(&System::precise);
+    const Real* x = w.term(w.x, span.system().order);
+    span.each([&](auto at, auto* sums) TTCG_INLINE_LAMBDA {
+      const auto r = (at[w.c] - precise * at[w.c]) - at[w.q], relative = inverse_unit * r;
+      const auto weighted = unit * (at[w.inverse_sizes] * r), whole = unit * at[x];
       at.store(w.r, r);
       sums[0] += relative * relative;
+      sums[1] += weighted * weighted;
+      sums[2] += whole * whole;
     });
   }
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    const Problem& problem = w.problem;
     ++s.products;
-    const double residual = sqrt(sums[0]);
+    s.residual = sqrt(sums[0]);
+    s.weighted = sqrt(sums[1]);
+    s.size = sqrt(sums[2]);
     const bool stopped = s.halted && !s.failed;
-    s.discarding = of_guess && !stopped && !(residual <= s.guess_allowance * s.rhs_norm);
-    if (!s.discarding) judge<Real>(s, residual, w.problem.maxiter);
+    s.discarding = of != iterate && !stopped && !(s.residual <= s.guess_allowance * s.rhs_norm);
+    if (s.discarding) return;
+    const bool is_exact = s.weighted <= 4 * Limits<Real>::epsilon * s.size;
+    s.unproven |= of == users_guess && !is_exact && is_finite(problem.xtol) && problem.maxiter > 0;
+    // After some iterations the last one's M r stands in for this one's, if there is room to spare.
+    constexpr Index kSome = 4;
+    const bool is_evident = s.order_iterations >= kSome &&
+                            predicted_error<Real>(s, problem) <= problem.xtol / 10;
+    s.measuring = w.general_preconditioner() && !problem.exact_preconditioner && !is_evident &&
+                  s.run != Run::none && !s.halted && is_finite(s.residual) && s.weighted > 0;
+    if (!s.measuring) judge<Real>(s, problem);
+  }
+};
+
+// With z = M r.
+struct MeasureGain : Phase<1> {
+  TTCG_HD bool wants(const System& s) const { return s.measuring; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    const auto unit = span.scalar(&System::unit);
+    const auto scale = span.scalar(&System::preconditioner_scale);
+    span.each([&](auto at, auto* sums) {
+      const auto z = unit * (scale * at[w.z]);
+      sums[0] += z * z;
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    s.measuring = false;
+    s.set_gain(sums[0]);
+    judge<Real>(s, w.problem);
   }
 };
 
@@ -128,12 +181,12 @@ struct DiscardGuess : Phase<> {
   TTCG_HD void finish(const Work<Real>& w, System& s, const double*) const {
     s.discarding = false;
     s.restart = true;
-    judge<Real>(s, s.rhs_norm, w.problem.maxiter);
+    judge_zero<Real>(s, w.problem);
     s.open = true;  // the guess may have looked bad because A0 is not finite
   }
 };
 
-// x_k += d
+// x_k += d. It leaves the earlier x_k in d.
 struct ApplyUpdate : Phase<2> {
   TTCG_HD bool wants(const System& s) const { return s.update_terms > 0; }
 
@@ -143,6 +196,7 @@ struct ApplyUpdate : Phase<2> {
     Real* x = w.term(w.x, span.system().order);
     span.each([&](auto at, auto* sums) {
       const auto updated = at[x] + at[w.d], change = unit * at[w.d], whole = unit * updated;
+      at.store(w.d, at[x]);
       at.store(x, updated);
       sums[0] += change * change;
       sums[1] += whole * whole;
@@ -150,9 +204,28 @@ struct ApplyUpdate : Phase<2> {
   }
 
   template <class Real>
-  TTCG_HD void finish(const Work<Real>&, System& s, const double* sums) const {
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     s.update_terms = 0;
+    s.corrected = s.run == Run::correction;
     s.correction = is_finite(sums[1]) ? sqrt(sums[0] / sums[1]) : 1;
+    s.correction_error = s.correction + s.error_left(w.problem) / sqrt(sums[1]);
+  }
+};
+
+// Undoes that.
+struct Retreat : Phase<> {
+  TTCG_HD bool wants(const System& s) const { return s.retreating; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    Real* x = w.term(w.x, span.system().order);
+    span.each([&](auto at, auto*) { at.store(x, at[w.d]); });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>&, System& s, const double*) const {
+    s.retreating = s.precise = false;
+    s.has_retreated = true;
   }
 };
 
@@ -172,9 +245,11 @@ struct CloseOrder : Phase<1> {
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     if (!is_finite(sums[0])) s.fail(Status::non_finite);
     s.halted |= w.problem.is_provisional && s.failed;
-    w.record(s, s.order) = OrderRecord{s.order_iterations, s.settled_residual};
-    static_cast<Real*>(w.problem.residual)[s.order * w.problem.systems() + s.id] =
+    w.record(s, s.order) = OrderRecord{s.order_iterations, s.settled_residual, s.settled_error};
+    s.lower_error = s.status == Status::non_finite ? NAN : greater(s.lower_error, s.error);
+    w.problem.template residuals<Real>(s.order)[s.id] =
         Real(s.true_residual == 0 ? 0 : s.true_residual / s.rhs_norm);
+    w.problem.template errors<Real>(s.order)[s.id] = Real(s.lower_error);
   }
 };
 

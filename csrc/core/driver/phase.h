@@ -10,9 +10,11 @@
 //   any(&State::f)     whether any system has the flag
 //   maybe(&State::f)   the same, but may say yes rather than wait for the answer
 //   poll_interval      iterations between two calls of `any` in a loop
+//   polls_freely       whether `any` never waits
 //   has_term(l)        whether A_l is non-zero
 //   multiply(l, in, out, vectors, add)   out = A_l in, or out += A_l in, on consecutive vectors
 //   multiply_symmetric(in, out)          out = A_0 in, taking for granted that A_0 is Hermitian
+//   precise_defects(out)   out = A x - b of the current order, for the `precise` systems
 //   diagonal(out)      writes A_0's real diagonal, or returns false if it has none
 //   precondition(in, out)
 //   observe(order)     runs the callback and returns its Action

@@ -1,7 +1,7 @@
 // Before the first column: check A0's diagonal, find its size, and scale the preconditioner to it.
 #pragma once
 
-#include "core/driver/phase.h"
+#include "core/driver/nullspace.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
@@ -16,8 +16,9 @@ struct NewSystem : Phase<0, typename Method::State, Method::template Workspace> 
     s.slot = slot;
     s.matrix = w.problem.columns_in_turn() ? unit : unit / w.problem.columns;
     s.id = unit;
-    s.unit = s.inverse_unit = s.preconditioner_scale = 1;
-    s.exact_preconditioner = w.problem.exact_preconditioner;
+    s.unit = s.inverse_unit = s.preconditioner_scale = s.gain = 1;
+    const bool is_known = w.problem.amplifications && !w.problem.surveys;
+    set_amplification(s, is_known ? w.problem.amplifications[s.matrix] : 1);
     w.initialise(s);
   }
 };
@@ -27,15 +28,15 @@ TTCG_HD inline void set_size(System& s, int exponent) {
   s.inverse_unit = power_of_two(-exponent / 2);
 }
 
-// Looks at the diagonal in `weights`: A0's own, or one given as the preconditioner.
-struct SurveyDiagonal : Phase<4> {
+// Looks at the diagonal in `inverse_sizes`: A0's own, or one given as the preconditioner.
+struct CheckDiagonal : Phase<4> {
   bool own;
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.sum_entries([&](const System&, Index row, Index index, double* sums) {
       if (row >= w.length) return;
-      Real& weight = w.weights[index];
+      Real& weight = w.inverse_sizes[index];
       if (w.problem.method.needs < Structure::positive_definite) {
         weight = weight == 0 ? 1 : magnitude(weight);
       }
@@ -68,42 +69,73 @@ struct LoadDiagonal : Phase<> {
     const Real* diagonal = static_cast<const Real*>(w.problem.diagonal);
     span.entries([&](const System& s, Index row, Index index) {
       if (row >= w.length) return;
-      w.weights[index] = diagonal[s.matrix * w.problem.diagonal_stride + row / w.problem.parts()];
+      const Index entry = s.matrix * w.problem.diagonal_stride + row / w.problem.parts();
+      w.inverse_sizes[index] = diagonal[entry];
     });
   }
 };
 
 // Turns the diagonal into its scaled inverse. Without one the weights are a constant.
 struct MakeWeights : Phase<> {
-  bool from_diagonal;
+  bool has_diagonal;
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.entries([&](const System& s, Index row, Index index) {
-      if (row >= w.length) {
-        w.weights[index] = 0;
-      } else if (from_diagonal && s.matrix_fault == Status::converged) {
-        w.weights[index] = Real(s.preconditioner_scale / w.weights[index]);
-      } else {
-        w.weights[index] = Real(s.inverse_unit * s.inverse_unit);
-      }
+      const Real size = w.inverse_sizes[index], constant = Real(s.inverse_unit * s.inverse_unit);
+      const bool usable = (has_diagonal || s.uneven_rows) && s.matrix_fault == Status::converged;
+      const Real inverse = usable && size > 0 ? Real(s.preconditioner_scale / size) : constant;
+      w.weights[index] = row < w.length ? constant : 0;
+      w.inverse_sizes[index] = row < w.length ? inverse : 0;
     });
   }
 
   template <class Real>
-  TTCG_HD void finish(const Work<Real>&, System& s, const double*) const {
-    if (!from_diagonal) s.preconditioner_scale = s.inverse_unit * s.inverse_unit;
-    if (s.exact_preconditioner) s.preconditioner_scale = 1;
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double*) const {
+    if (w.problem.preconditioning == Preconditioning::none) {
+      s.preconditioner_scale = s.inverse_unit * s.inverse_unit;
+    }
+    if (w.problem.exact_preconditioner) s.preconditioner_scale = 1;
   }
 };
 
 // r = noise the size of a residual, to see what an opaque operator makes of it.
 struct DrawResidual : Phase<> {
+  int seed;
+
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.entries([&](const System& s, Index row, Index index) {
-      w.r[index] = row < w.length ? Real(s.unit * w.noise_at(row, 0)) : 0;
+      w.r[index] = row < w.length ? Real(s.unit * w.noise_at(row, seed)) : 0;
     });
+  }
+};
+
+// With q = A0 r for such noise, the sizes of A0's rows stand in for an unknown diagonal. An entry
+// of q can be small by chance, so where the first draw shows uneven rows, more are taken.
+struct MeasureRows : Phase<2> {
+  static constexpr int kDraws = 4;
+  int draw;
+
+  TTCG_HD bool wants(const System& s) const { return draw == 0 || s.uneven_rows; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    span.sum_entries([&](const System& s, Index row, Index index, double* sums) {
+      if (row >= w.length) return;
+      const Real size = magnitude(w.q[index]) * Real(draw ? s.inverse_unit : 1);
+      w.inverse_sizes[index] = draw ? greater(size, w.inverse_sizes[index]) : size;
+      sums[0] += size;
+      sums[1] += 1 / double(size);
+    });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    constexpr double kEven = 300;  // the rows' mean size over their harmonic mean
+    const double rows = double(w.problem.global_n * w.problem.parts());
+    s.products += draw > 0;
+    if (draw == 0) s.uneven_rows = sums[0] / rows * sums[1] / rows > kEven;
   }
 };
 
@@ -133,29 +165,44 @@ struct MeasureResponse : Phase<2> {
 };
 
 TTCG_DRIVER
+template <class Team>
+TTCG_HD void measure_rows(Team& team) {
+  team.run(MeasureRows{{}, 0});
+  if (!team.any(&System::uneven_rows)) return;
+  for (int draw = 1; draw < MeasureRows::kDraws; ++draw) {
+    team.run(DrawResidual{{}, draw});
+    team.multiply_symmetric(team.work.r, team.work.q);
+    team.run(MeasureRows{{}, draw});
+  }
+}
+
+TTCG_DRIVER
 template <class Method, class Team>
 TTCG_HD void prepare(Team& team) {
   const auto& w = team.work;
   const Preconditioning kind = w.problem.preconditioning;
   team.update(NewSystem<Method>{});
 
-  bool has_diagonal = team.diagonal(w.weights);
+  const bool has_diagonal = team.diagonal(w.inverse_sizes);
   if (has_diagonal) {
-    team.run(SurveyDiagonal{{}, true});
+    team.run(CheckDiagonal{{}, true});
   } else {
-    team.run(DrawResidual{});
+    team.run(DrawResidual{{}, 0});
     team.multiply_symmetric(w.r, w.q);  // only its size matters
     team.run(MeasureResponse{{}, true});
+    if (kind != Preconditioning::diagonal) measure_rows(team);
   }
   if (kind == Preconditioning::diagonal) {
     team.run(LoadDiagonal{});
-    team.run(SurveyDiagonal{{}, false});
-    has_diagonal = true;
+    team.run(CheckDiagonal{{}, false});
   }
-  team.run(MakeWeights{{}, has_diagonal && kind != Preconditioning::none});
+  team.run(MakeWeights{{}, has_diagonal || kind == Preconditioning::diagonal});
+  load_nullspace(team);
   if (kind == Preconditioning::general && !w.problem.exact_preconditioner) {
-    team.run(DrawResidual{});
+    team.run(DrawResidual{{}, 0});
+    project_on_range(team, w.r);
     team.precondition(w.r, w.z);
+    project_on_range(team, w.z);
     team.run(MeasureResponse{{}, false});
   }
 }

@@ -1,25 +1,27 @@
 // Solves a team's systems, order by order. The method only proposes: an order is done when its
-// true residual says so.
+// true residual and its error estimate say so.
 //
 // A method is a file in core/methods, with a struct `Method` in a namespace of the file's name:
 //   kName, kTraits     its name for users; what it needs of A0, and what it can do
 //   State, Workspace   derived from System and Work
 //   run(team, work, monitor, first)
 // For each system that is `iterating`, `run` solves A0 d = r from zero. It sets `update_terms`, and
-// calls `count_iteration` with each new residual, which ends the run. `first` is false for the runs
+// calls `count_iteration` with each new residual, which ends the run. It tells the system of its
+// curvatures, and of |M r|, for the error estimate. `first` is false for the runs
 // that correct an order. It may overwrite r, z and q.
 #pragma once
 
 #include "core/driver/monitor.h"
 #include "core/driver/order.h"
 #include "core/driver/prepare.h"
+#include "core/driver/survey.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
 
 TTCG_DRIVER
 template <class Team>
-TTCG_HD void open_order(Team& team, int order, bool has_guess) {
+TTCG_HD void open_order(Team& team, int order, bool has_guess, bool is_users) {
   const auto& w = team.work;
   bool has_products = false;
   for (int l = 1; l <= order && l < w.problem.matrix_terms; ++l) {
@@ -28,27 +30,39 @@ TTCG_HD void open_order(Team& team, int order, bool has_guess) {
     has_products = true;
   }
   team.run(FormRhs{{}, order, has_products});
-  team.run(OpenOrder{{}, order});
+  // Twice, since what the first pass leaves may be all rounding.
+  for (int pass = 0; pass < 2; ++pass) project_on_range(team, w.c);
+  team.run(OpenOrder{{}, order, has_products});
   team.run(ScaleOrder{{}, has_guess});
   if (!has_guess) return;
+  project_on_range(team, w.term(w.x, order));
   team.multiply(0, w.term(w.x, order), w.q, 1, false);
-  team.run(CheckResidual{{}, true});
+  project_on_range(team, w.q);
+  team.run(CheckResidual{{}, is_users ? CheckResidual::users_guess : CheckResidual::own_guess});
   team.run(DiscardGuess{});
 }
 
 TTCG_DRIVER
 template <class Method, class Team>
-TTCG_HD void solve_order(Team& team, Monitor<Team>& monitor, bool has_guess) {
+TTCG_HD void solve_order(Team& team, Monitor<Team>& monitor, bool has_guess, bool is_users) {
   const auto& w = team.work;
-  open_order(team, monitor.order, has_guess);
+  open_order(team, monitor.order, has_guess, is_users);
   for (bool first = true; team.any(&System::open); first = false) {
+    if (!first && team.maybe(&System::retreating)) team.run(Retreat{});
     if (!first && team.any(&System::correcting)) monitor.before_corrections();
     if (team.any(&System::iterating)) {
       Method::run(team, work_of<Method>(w), monitor, first);
+      project_on_range(team, w.d);
       team.run(ApplyUpdate{});
     }
     team.multiply(0, w.term(w.x, monitor.order), w.q, 1, false);
-    team.run(CheckResidual{{}, false});
+    team.precise_defects(w.q);
+    project_on_range(team, w.q);
+    team.run(CheckResidual{{}, CheckResidual::iterate});
+    if (w.general_preconditioner() && team.any(&System::measuring)) {
+      monitor.precondition(w.r, w.z);
+      team.run(MeasureGain{});
+    }
   }
   team.run(CloseOrder{});
   team.checkpoint();
@@ -63,7 +77,8 @@ TTCG_HD void solve_orders(Team& team, Monitor<Team>& monitor) {
   for (int order = 0; order <= problem.order; ++order) {
     monitor.order = order;
     const bool begun = problem.method.can(MethodTraits::kSolvesAhead) && order > 0;
-    solve_order<Method>(team, monitor, revisiting || begun || order < problem.guess_terms);
+    const bool given = order < problem.guess_terms;
+    solve_order<Method>(team, monitor, revisiting || begun || given, given && !revisiting);
     const bool unfinished = order == problem.order && monitor.jumped;
     if (unfinished) monitor.heeds_jumps = false;
     if (unfinished || monitor.restarting) {
@@ -81,6 +96,7 @@ TTCG_HD void solve(Team& team) {
   const Problem& problem = team.work.problem;
   Monitor<Team> monitor{team};
   prepare<Method>(team);
+  if (problem.surveys) survey<Method>(team, monitor);
   const Index columns = problem.columns_in_turn() ? problem.columns : 1;
   for (Index column = 0; column < columns; ++column) {
     team.update(BeginColumn{{}, column, monitor.stopped});

@@ -1,26 +1,28 @@
-// The scalar state of one system, and the rules that decide when it is done.
+// The scalar state of one system, and the rules that end a run.
 #pragma once
 
-#include "core/driver/numbers.h"
+#include "core/driver/spectrum.h"
+#include "core/driver/stagnation.h"
 #include "core/problem.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
 
-// A run is one solve of A0 d = r from zero. An order takes one, or more if rounding interferes.
-enum class Run : int { none, first, top_up, correction };
+// A run is one solve of A0 d = r from zero. An order takes one, or more if rounding interferes. A
+// survey is a run on noise, for the sake of the spectrum alone.
+enum class Run : int { none, survey, first, top_up, correction };
 
 // What a system remembers of an order, which a restart may bring it back to.
 struct OrderRecord {
   Index iterations;
-  double settled_residual;  // at which its corrections were accepted
+  double settled_residual, settled_error;  // at which its corrections were accepted
 };
 
 // What the driver knows of a system. Each method derives its own state from this.
 //
 // Vectors are scaled by powers of two, so that no dot product overflows or underflows: residuals
 // are about `unit`, the root of A0's size, and solutions about 1 / unit. Norms are relative to
-// that.
+// that. W is the inverse of A0's diagonal, or of what stands in for it, and M the preconditioner.
 struct System {
   Index slot;    // its place in the team
   Index matrix;  // its batch entry
@@ -29,41 +31,66 @@ struct System {
   double unit, inverse_unit;
   double preconditioner_scale;  // the multiple of the preconditioner that is about 1 / unit^2
   double asymmetry;             // of A0, relative; zero until it is measured
-  bool asymmetric;              // A0 and its adjoint differ by more than rounding
-  bool exact_preconditioner;    // as in Problem
-  Status matrix_fault;          // what is wrong with A0, whatever the column
+  double preconditioner_asymmetry;
+  bool asymmetric;      // A0 and its adjoint differ by more than rounding
+  bool uneven_rows;     // of an A0 whose diagonal is not known
+  Status matrix_fault;  // what is wrong with A0, whatever the column
+  double overlap;       // of a vector with one of the null space's
+
+  // How much larger than W r the error A0^-1 r may be.
+  Spectrum spectrum;     // of M A0
+  double gain;           // |M r| / |W r|, when that was last seen
+  double amplification;  // see Problem::amplifications; at least one
+  bool singular;         // to rounding, as a survey has found
 
   // The current column.
   Status status;
   int status_order;
   Index iterations, products;
-  bool failed;     // the status is an error
-  bool halted;     // by an error or the callback: no order iterates any more
-  bool bad_guess;  // x0 is not finite
+  bool failed;         // the status is an error
+  bool halted;         // by an error or the callback: no order iterates any more
+  bool bad_guess;      // x0 is not finite
+  double lower_error;  // of the orders that the current one's right-hand side is made of
 
   // The current order. Its vectors are up_a * up_b = 2^exponent times the true ones.
   int order, exponent;
   double up_a, up_b, down_a, down_b;
   Index order_iterations;
-  double rhs_norm, tolerance, true_residual;
-  double guess_allowance;  // a start is dropped if its residual is over this times rhs_norm
-  bool open;               // its true residual has yet to be accepted
-  bool discarding;         // its start is being dropped
-  bool postponed;          // the callback has left it for later
+  double rhs_norm, weighted_rhs, tolerance, true_residual;
+  double absolute_tolerance;  // a residual under this needs no error estimate
+  double size, error;         // |x|, and the estimate of its relative error
+  double guess_allowance;     // a start is dropped if its residual is over this times rhs_norm
+  bool open;                  // it has yet to be accepted
+  bool discarding;            // its start is being dropped
+  bool unproven;              // its start is the user's, and no iteration has put it to the test
+  bool postponed;             // the callback has left it for later
+  bool measuring;             // its error estimate awaits M r
 
-  // Iterative refinement, where rounding puts the tolerance out of reach.
+  // Iterative refinement, where rounding puts a tolerance out of reach.
   bool correcting;
+  bool corrected;  // x has had a correction since it was last judged
+  bool precise;    // its residuals are formed in extended precision
   int corrections, small_corrections;
   double correction, last_correction;  // |d| / |x|
-  double settled_residual;
+  double correction_error;             // the same, with what the run left unsolved
+  double settled_residual, settled_error;
+
+  // An x that has met the residual test is never lost to the search for a smaller error.
+  bool passing;     // the run has just met it, and x is about to get d so far
+  bool has_passed;  // x has, before the current run or in it
+  bool retreating;  // the last run did harm, and x is about to be as it was before
+  bool has_retreated;
 
   // The current run.
   Run run;
   bool iterating;
-  bool exhausted;           // maxiter has ended it
-  bool restart;             // asks the method to build on no earlier direction
-  int update_terms;         // the coefficients of d that x has yet to get
-  double residual, target;  // the method's own residual norm, and where it stops
+  bool exhausted;    // maxiter has ended it
+  bool broke_down;   // a fault has ended it, which `has_passed` excuses
+  bool restart;      // asks the method to build on no earlier direction
+  int update_terms;  // the coefficients of d that x has yet to get
+  double residual, weighted, update;  // the method's own |r|, |W r| and |d|
+  double target;                      // for the first of those, or for r.z in a survey
+  Stagnation stagnation;
 
   TTCG_HD void report(Status event) {
     if (event <= status) return;
@@ -78,104 +105,102 @@ struct System {
     iterating = false;
   }
 
-  // Fails the system unless a quadratic form came out positive.
-  TTCG_HD bool require_positive(double value, Status cause) {
-    if (!is_finite(value)) {
-      fail(Status::non_finite);
-    } else if (value <= 0) {
-      fail(cause);
-    }
-    return !halted;
+  TTCG_HD void break_down(Status cause) {
+    if (!has_passed && run != Run::survey) return fail(cause);
+    broke_down = true;
+    iterating = false;
   }
 
-  TTCG_HD void set_residual(double squared_norm) {
-    residual = sqrt(squared_norm);
-    if (!is_finite(residual)) fail(Status::non_finite);
-    if (residual <= target) iterating = false;
+  // Ends the run unless a quadratic form came out positive.
+  TTCG_HD bool require_positive(double value, Status cause) {
+    if (is_finite(value) && value > 0) return !halted;
+    break_down(is_finite(value) ? cause : Status::non_finite);
+    return false;
+  }
+
+  // Takes a step's length and curvature, unless that is not positive.
+  TTCG_HD bool take_curvature(double curvature, double rho, double beta) {
+    if (require_positive(curvature, Status::not_positive_definite)) {
+      spectrum.extend(rho / curvature, beta);
+      return true;
+    }
+    if (curvature <= 0) spectrum.break_down(rho / curvature, beta);
+    return false;
+  }
+
+  // Takes the square of |M r|.
+  TTCG_HD void set_gain(double square) {
+    if (weighted > 0 && is_finite(square)) gain = sqrt(square) / weighted;
+  }
+
+  TTCG_HD double preconditioned(const Problem& problem) const {
+    return problem.preconditioning == Preconditioning::none ? residual : gain * weighted;
+  }
+
+  // Of the iterate, absolute. W r alone shows what M may hide: an unsolved row of small entries.
+  TTCG_HD double error_left(const Problem& problem) const {
+    return greater(preconditioned(problem) * spectrum.inverse_of_smallest,
+                   weighted * amplification);
   }
 };
 
-inline constexpr Index kLongRun = 200;  // iterations, after which A0 is tested for symmetry
+// A factor's amplification is from one sample of noise, and its residual is another.
+inline constexpr double kFactorMargin = 4;
 
-// Counts an iteration, and ends the run if that is due.
+TTCG_HD inline void set_amplification(System& s, double amplification) {
+  s.singular = !is_finite(amplification);
+  s.amplification = s.singular ? 1 : greater(amplification, 1.0);
+}
+
+// Takes the squares of |r|, |W r| and |d|, and ends the run if they are small enough.
 template <class Real>
-TTCG_HD void count_iteration(System& s, double squared_norm, Index maxiter) {
+TTCG_HD void set_norms(System& s, const double* squares, const Problem& problem) {
+  s.residual = sqrt(squares[0]);
+  s.weighted = sqrt(squares[1]);
+  s.update = sqrt(squares[2]);
+  if (!is_finite(s.residual)) return s.break_down(Status::non_finite);
+  if (s.run == Run::survey) {
+    s.iterating &= s.residual > 0 && s.spectrum.condition() < Limits<Real>::singular_condition;
+    return;
+  }
+  if (s.residual > s.target) return;
+  const double wanted = problem.xtol / 2 * greater(s.size, s.update);
+  const double allowed = s.run == Run::correction ? greater(wanted / 2, s.update / 10) : wanted;
+  const bool is_noise =
+      greater(s.preconditioned(problem), s.weighted) <= Limits<Real>::epsilon * s.update;
+  const bool is_excused = s.singular || s.residual <= 0.9 * s.absolute_tolerance;
+  if (!(s.error_left(problem) > allowed) || is_noise || is_excused) s.iterating = false;
+  s.passing = s.iterating && !s.has_passed && s.run != Run::correction;
+}
+
+inline constexpr Index kLongRun = 200;  // iterations, after which A0 and M are tested for symmetry
+
+// Counts an iteration with the squares for `set_norms`, and ends the run if that is due.
+template <class Real>
+TTCG_HD void count_iteration(System& s, const double* squares, const Problem& problem) {
   ++s.iterations;
   ++s.order_iterations;
-  s.set_residual(squared_norm);
+  s.unproven = false;
+  set_norms<Real>(s, squares, problem);
   if (!s.iterating) return;
-  if (s.order_iterations >= maxiter) {
+  if (s.order_iterations >= problem.maxiter) {
     s.iterating = false;
     s.exhausted = true;
-  } else if (s.order_iterations >= kLongRun) {
-    const double bearable =
-        s.order_iterations < 10 * kLongRun ? 1e-2 : Limits<Real>::slight_asymmetry;
-    if (s.asymmetry > bearable) s.fail(Status::not_symmetric);
+    return;
   }
-}
-
-// Where rounding puts the tolerance out of reach, a small residual proves nothing: only corrections
-// that settle do. Returns whether the order has ended, either way.
-TTCG_HD inline bool judge_correction(System& s, double residual) {
-  constexpr double kSmall = 0.03, kNegligible = 1e-3, kSettled = 1e-5;
-  constexpr int kMostCorrections = 8;
-
-  ++s.corrections;
-  const bool small = s.correction < kSmall;
-  s.small_corrections = small ? s.small_corrections + 1 : 0;
-  // Iterations may leave out the part of the error that matters most, but a factor does not.
-  const bool settled =
-      s.small_corrections >= 2 || (s.exact_preconditioner && s.correction < kSettled);
-  if (settled && residual > s.true_residual / 2 && residual <= s.rhs_norm) {
-    s.report(s.correction > kNegligible ? Status::low_accuracy : Status::rounding_limited);
-    s.settled_residual = residual;
-    return true;
+  const bool too_slow = s.stagnation.is_hopeless(
+      squares[0], s.update, s.spectrum.inverse_of_smallest, problem.global_n, problem.maxiter);
+  if (s.order_iterations < kLongRun) return;
+  const bool early = s.order_iterations < 10 * kLongRun;
+  // Then to round x alone would leave more of a residual than x = 0 does.
+  const bool too_large = Limits<Real>::epsilon * s.update > 16 * s.weighted_rhs;
+  if (s.asymmetry > (early ? 1e-2 : Limits<Real>::slight_asymmetry)) {
+    s.break_down(Status::not_symmetric);
+  } else if (s.preconditioner_asymmetry > (early ? 1e-2 : Limits<float>::slight_asymmetry)) {
+    s.break_down(Status::bad_preconditioner);
+  } else if (problem.may_give_up && (too_slow || (too_large && s.run != Run::survey))) {
+    s.break_down(Status::ill_conditioned);
   }
-  const bool stuck = !small && s.corrections > 1 && !(s.correction <= s.last_correction / 2);
-  if (stuck || s.corrections == kMostCorrections) s.fail(Status::ill_conditioned);
-  s.last_correction = s.correction;
-  return s.halted;
-}
-
-TTCG_HD inline bool order_has_ended(System& s, double residual, Index maxiter) {
-  if (!is_finite(residual)) {
-    s.fail(Status::non_finite);
-    return true;
-  }
-  if (residual <= greater(s.tolerance, s.settled_residual)) return true;
-  if (s.halted) {
-    s.report(Status::stopped);
-    return true;
-  }
-  if (s.postponed) return true;
-  if (!s.exhausted && s.run == Run::correction && judge_correction(s, residual)) return true;
-  if (s.order_iterations < maxiter) return false;
-  s.report(Status::maxiter);
-  return true;
-}
-
-// Given the true residual of the current order, closes the order or sets up its next run.
-template <class Real>
-TTCG_HD void judge(System& s, double residual, Index maxiter) {
-  s.open = s.iterating = !order_has_ended(s, residual, maxiter);
-  s.residual = s.true_residual = residual;
-  if (s.open) {
-    constexpr double kCorrected = 1e-4;  // the part of its residual that a correction may leave
-    if (s.run == Run::none) {
-      // A little under the tolerance, as the recurrence drifts from the true residual.
-      s.run = Run::first;
-      s.target = greater(0.9 * s.tolerance, Limits<Real>::epsilon * lesser(residual, s.rhs_norm));
-      // One step with a factor leaves only rounding, which more steps of the same run cannot see.
-      if (s.exact_preconditioner) s.target = greater(s.target, kCorrected * residual);
-    } else if (s.run == Run::first && residual < 100 * s.tolerance && !s.exact_preconditioner) {
-      s.run = Run::top_up;
-      s.target = s.tolerance / 2;
-    } else {
-      s.run = Run::correction;
-      s.target = kCorrected * residual;
-    }
-  }
-  s.correcting = s.open && s.run == Run::correction;
 }
 
 }  // namespace TTCG_TARGET

@@ -4,7 +4,7 @@
 // Hermitian and has the same CG iterates. Only products and preconditioners see complex numbers.
 #pragma once
 
-#include "core/driver/system.h"
+#include "core/driver/judge.h"
 
 namespace ttcg {
 inline namespace TTCG_TARGET {
@@ -29,6 +29,8 @@ struct Work {
   Real* x;              // the solution's coefficients
   Real* c;              // the current order's right-hand side
   Real* weights;        // the diagonal preconditioner
+  Real* inverse_sizes;  // W: the same array, unless there is no preconditioner
+  Real* basis;          // of the null space
   Real *r, *z, *q, *d;  // the residual, M r, a product with A, and the run's update of x
   char *vectors_begin, *vectors_end;  // around those and the method's own
 
@@ -101,8 +103,11 @@ TTCG_HD void lay_out(Workspace& w, Arena& arena) {
   arena.take(w.q, w.stride * w.terms);
   arena.take(w.r, w.stride * w.terms);
   arena.take(w.d, w.stride * w.terms);
-  arena.take(w.weights, w.stride);
+  arena.take(w.inverse_sizes, w.stride);
+  w.weights = w.inverse_sizes;
+  if (w.problem.preconditioning == Preconditioning::none) arena.take(w.weights, w.stride);
   arena.take(w.z, w.stride * w.terms);
+  arena.take(w.basis, w.stride * w.problem.nullity);
   arena.take(w.vectors_end, 0);
   if (!w.problem.kept_sizes) w.take_store(arena);
   arena.take(w.c, w.stride);

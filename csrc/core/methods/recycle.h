@@ -30,6 +30,7 @@ struct Workspace : sequential::Workspace<Real> {
   int capacity;  // directions that a system can store
   Real *all_directions, *all_images, *all_multipliers;
   double* all_inverse_curvatures;
+  Spectrum* all_spectra;  // which a later solve cannot find again within the stored directions
 
   TTCG_HD Workspace(const Problem& problem, Index slots, Index row_multiple)
       : sequential::Workspace<Real>(problem, slots, row_multiple) {
@@ -48,6 +49,7 @@ struct Workspace : sequential::Workspace<Real> {
   template <class Arena>
   TTCG_HD void take_store(Arena& arena) {
     const Index count = capacity * (kept() ? this->problem.matrices : this->slots);
+    arena.take(all_spectra, kept() ? this->problem.matrices : 0);
     arena.take(all_inverse_curvatures, count);
     arena.take(all_directions, count * this->rows);
     arena.take(all_images, count * this->rows);
@@ -62,14 +64,20 @@ struct Workspace : sequential::Workspace<Real> {
     s.offset = (s.place - s.slot) * this->rows;
     s.symmetric = true;
     if (kept()) s.stored = int(lesser<Index>(this->problem.kept_sizes[s.matrix], capacity));
+    if (s.stored) s.spectrum = all_spectra[s.matrix];
   }
 
   // Tells later solves how many of the stored directions they may use.
   TTCG_HD void keep(const State& s, int count) const {
-    if (kept()) this->problem.kept_sizes[s.matrix] = count;
+    if (!kept()) return;
+    this->problem.kept_sizes[s.matrix] = count;
+    all_spectra[s.matrix] = s.spectrum;
   }
 
-  TTCG_HD Index dimension() const { return this->problem.global_n * this->problem.parts(); }
+  TTCG_HD Index dimension() const {
+    const Problem& problem = this->problem;
+    return greater<Index>(problem.global_n * problem.parts() - problem.nullity, problem.parts());
+  }
   TTCG_HD Real* multipliers(const State& s) const { return all_multipliers + s.slot * capacity; }
   TTCG_HD double* inverse_curvatures(const State& s) const {
     return all_inverse_curvatures + s.place;
@@ -100,7 +108,7 @@ struct Stepping : Plain {
 // this order may as well have them, which makes all orders as accurate as a direct solve.
 template <class Real>
 TTCG_HD void aim_higher_if_free(const Workspace<Real>& w, State& s) {
-  const bool free = w.problem.order > 0 && 2 * s.stored > w.dimension();
+  const bool free = s.run != Run::survey && w.problem.order > 0 && 2 * s.stored > w.dimension();
   if (free && s.stored < s.capacity && s.tolerance <= 1e-9 * s.rhs_norm) {
     s.target = lesser(s.target, 256 * Limits<Real>::epsilon * s.rhs_norm);
   }
@@ -161,7 +169,7 @@ TTCG_INLINE auto combine(At at, const Real* multipliers, const Real* vectors, In
 }
 
 // Solves within the stored directions.
-struct Project : StorePhase<2> {
+struct Project : StorePhase<4> {
   TTCG_HD bool wants(const State& s) const { return s.projecting; }
 
   template <class Real, class Span>
@@ -170,30 +178,28 @@ struct Project : StorePhase<2> {
     const Real *multipliers = w.multipliers(s), *directions = w.directions(s),
                *images = w.images(s);
     const Index stored = s.stored, rows = w.rows;
-    const auto inverse_unit = span.scalar(&System::inverse_unit);
+    const auto unit = span.scalar(&System::unit), inverse_unit = span.scalar(&System::inverse_unit);
     span.each([&](auto at, auto* sums) TTCG_INLINE_LAMBDA {
       const auto update = combine(at, multipliers, directions, stored, rows);
       const auto image = combine(at, multipliers, images, stored, rows);
-      const auto r = at[w.r] - image, relative = inverse_unit * r;
-      at.store(w.d, at[w.d] + update);
-      at.store(w.r, r);
-      sums[0] += relative * relative;
-      sums[1] += r * (at[w.weights] * r);
+      sequential::advance<Real>(w, at, at[w.r] - image, at[w.d] + update, unit, inverse_unit, sums);
     });
   }
 
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>& w, State& s, const double* sums) const {
-    const double before = s.residual;
+    const double before = s.residual, weighted_before = s.weighted;
     aim_higher_if_free(w, s);
-    s.set_residual(sums[0]);
+    s.unproven = false;
+    set_norms<Real>(s, sums, w.problem);
     // Directions that no longer help, yet leave room for no other, are spoilt: go on without.
-    if (s.iterating && s.residual > before / 2 && ++s.stalls > 2) {
+    const bool helped = s.residual <= before / 2 || s.weighted <= weighted_before / 2;
+    if (s.iterating && !helped && ++s.stalls > 2) {
       s.stored = s.capacity = 0;
       s.previous_rho = 0;
       if (w.problem.extends_store) w.keep(s, 0);
     }
-    if (!w.general_preconditioner()) s.set_rho(sums[1]);
+    next_rho(s, sums, w.problem);
     s.projecting = s.iterating && s.stored == w.dimension();
   }
 };
@@ -314,7 +320,7 @@ struct Method {
     project_on_store(team);
     while (monitor.running()) {
       if (w.general_preconditioner()) {
-        team.precondition(w.r, w.z);
+        monitor.precondition(w.r, w.z);
         team.run(Stepping<sequential::Beta>{});
       }
       team.run(Direction{});

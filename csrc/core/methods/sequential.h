@@ -13,6 +13,7 @@ struct State : System {
 
   TTCG_HD void set_rho(double value) {
     if (!iterating || !require_positive(value, Status::bad_preconditioner)) return;
+    if (run == Run::survey && value <= target) iterating = false;
     rho = value;
     beta = previous_rho > 0 ? rho / previous_rho : 0;
   }
@@ -55,15 +56,21 @@ struct Begin : CgPhase<1> {
 };
 
 // rho = r.z, and beta = rho / the rho before
-struct Beta : CgPhase<1> {
+struct Beta : CgPhase<2> {
   template <class Real, class Span>
   TTCG_HD void sweep(const Workspace<Real>& w, Span span) const {
     const auto scale = span.scalar(&System::preconditioner_scale);
-    span.each([&](auto at, auto* sums) { sums[0] += at[w.r] * (scale * at[w.z]); });
+    const auto unit = span.scalar(&System::unit);
+    span.each([&](auto at, auto* sums) {
+      const auto z = scale * at[w.z], relative = unit * z;
+      sums[0] += at[w.r] * z;
+      sums[1] += relative * relative;
+    });
   }
 
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>&, State& s, const double* sums) const {
+    s.set_gain(sums[1]);
     s.set_rho(sums[0]);
   }
 };
@@ -92,7 +99,7 @@ struct Alpha : CgPhase<1> {
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>& w, State& s, const double* sums) const {
     ++s.products;
-    if (!s.require_positive(sums[0], Status::not_positive_definite)) return;
+    if (!s.take_curvature(sums[0], s.rho, s.beta)) return;
     s.alpha = s.rho / sums[0];
     s.previous_rho = s.rho;
     if (s.order_iterations < w.problem.trace_length && s.order == 0 && s.run == Run::first) {
@@ -103,26 +110,53 @@ struct Alpha : CgPhase<1> {
   }
 };
 
-// d += alpha p, r -= alpha q, and the next rho under a diagonal preconditioner
-struct Step : CgPhase<2> {
+// Stores the new r and d. The sums are for `set_norms`, and then for `next_rho`.
+template <class Real, class At, class Value, class Sums, class Scalar>
+TTCG_INLINE void advance(const Work<Real>& w, At at, Value r, Value d, Scalar unit,
+                         Scalar inverse_unit, Sums* sums) {
+  const auto relative = inverse_unit * r, weighted = unit * (at[w.inverse_sizes] * r);
+  const auto update = unit * d;
+  at.store(w.d, d);
+  at.store(w.r, r);
+  sums[0] += relative * relative;
+  sums[1] += weighted * weighted;
+  sums[2] += update * update;
+  sums[3] += relative * weighted;
+}
+
+// Under a diagonal preconditioner, or none, it needs no phase of its own.
+TTCG_HD inline void next_rho(State& s, const double* sums, const Problem& problem) {
+  if (problem.preconditioning == Preconditioning::general) return;
+  s.set_rho(sums[problem.preconditioning == Preconditioning::none ? 0 : 3]);
+}
+
+// d += alpha p, r -= alpha q
+struct Step : CgPhase<4> {
   template <class Real, class Span>
   TTCG_HD void sweep(const Workspace<Real>& w, Span span) const {
     const auto alpha = span.scalar(&State::alpha);
-    const auto inverse_unit = span.scalar(&System::inverse_unit);
-    const bool weighted = !w.general_preconditioner();
-    span.each([&](auto at, auto* sums) {
-      const auto r = at[w.r] - alpha * at[w.q], relative = inverse_unit * r;
-      at.store(w.d, at[w.d] + alpha * at[w.p]);
-      at.store(w.r, r);
-      sums[0] += relative * relative;
-      if (weighted) sums[1] += r * (at[w.weights] * r);
+    const auto unit = span.scalar(&System::unit), inverse_unit = span.scalar(&System::inverse_unit);
+    span.each([&](auto at, auto* sums) TTCG_INLINE_LAMBDA {
+      const auto r = at[w.r] - alpha * at[w.q], d = at[w.d] + alpha * at[w.p];
+      advance<Real>(w, at, r, d, unit, inverse_unit, sums);
     });
   }
 
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>& w, State& s, const double* sums) const {
-    count_iteration<Real>(s, sums[0], w.problem.maxiter);
-    if (!w.general_preconditioner()) s.set_rho(sums[1]);
+    count_iteration<Real>(s, sums, w.problem);
+    next_rho(s, sums, w.problem);
+  }
+};
+
+// With d = A0^-1 r from a factor, alpha is one, and what is left of r is only rounding.
+struct WholeStep : CgPhase<> {
+  template <class Real>
+  TTCG_HD void finish(const Workspace<Real>& w, State& s, const double*) const {
+    if (!s.iterating) return;
+    const double nothing[3] = {};
+    s.update_terms = 1;
+    count_iteration<Real>(s, nothing, w.problem);
   }
 };
 
@@ -137,10 +171,15 @@ struct Method {
   TTCG_DRIVER
   template <class Team, class Real>
   static TTCG_HD void run(Team& team, const Workspace<Real>& w, Monitor<Team>& monitor, bool) {
+    if (w.problem.exact_preconditioner) {
+      team.precondition(w.r, w.d);
+      team.update(WholeStep{});
+      return monitor.ask_callback(false);
+    }
     team.run(Begin{});
     while (monitor.running()) {
       if (w.general_preconditioner()) {
-        team.precondition(w.r, w.z);
+        monitor.precondition(w.r, w.z);
         team.run(Beta{});
       }
       team.run(Direction{});

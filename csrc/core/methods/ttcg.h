@@ -36,7 +36,7 @@ struct Workspace : sequential::Workspace<Real> {
   TTCG_HD Workspace(const Problem& problem, Index slots, Index row_multiple)
       : sequential::Workspace<Real>(problem, slots, row_multiple) {
     this->terms = problem.order + 1;
-    this->most_sums = greater(this->most_sums, this->terms + 1);
+    this->most_sums = greater(this->most_sums, this->terms + 2);
   }
 
   template <class Arena>
@@ -145,16 +145,18 @@ struct Precondition : SeriesPhase<> {
   }
 };
 
-// rho = r.z, and beta = rho / the rho before. One more sum is for the callback.
+// rho = r.z, and beta = rho / the rho before. Two more sums are for the callback and the error.
 struct Beta : SeriesPhase<> {
-  TTCG_HD int sums(const State& s) const { return s.update_terms + 1; }
+  TTCG_HD int sums(const State& s) const { return s.update_terms + 2; }
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Workspace<Real>& w, Span span) const {
     const State& s = span.system();
     const bool compares = w.problem.observed && !s.restart;
-    span.each_sum(s.update_terms + 1, [&](auto at, int j) {
+    const auto unit = span.scalar(&System::unit);
+    span.each_sum(s.update_terms + 2, [&](auto at, int j) {
       if (j < s.update_terms) return product_term<Real>(w, at, w.r, w.z, j);
+      if (j > s.update_terms) return (unit * at[w.z]) * (unit * at[w.z]);
       return compares ? at[w.r] * at[w.first_z] : at.zero();
     });
   }
@@ -162,6 +164,7 @@ struct Beta : SeriesPhase<> {
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>& w, State& s, const double* sums) const {
     if (!s.require_positive(sums[0], Status::bad_preconditioner)) return;
+    if (w.general_preconditioner()) s.set_gain(sums[s.update_terms + 1]);
     double* rho = w.rho(s);
     if (!s.restart) {
       if (w.problem.observed) {
@@ -194,6 +197,7 @@ struct Direction : SeriesPhase<> {
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>& w, State& s, const double*) const {
     if (s.restart) s.first_rho = w.rho(s)[0];
+    s.beta = s.restart || s.order != s.direction_order ? 0 : w.beta(s)[0];
     s.restart = false;
     s.direction_order = s.order;
     s.direction_exponent = s.exponent;
@@ -213,32 +217,31 @@ struct Alpha : SeriesPhase<> {
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>& w, State& s, const double* sums) const {
     s.products += s.update_terms;
-    if (!s.require_positive(sums[0], Status::not_positive_definite)) return;
+    if (!s.take_curvature(sums[0], w.rho(s)[0], s.beta)) return;
     divide_series(s, w.rho(s), sums, 1.0, w.alpha(s));
   }
 };
 
 // d += alpha p, r -= alpha q
-struct Step : SeriesPhase<1> {
+struct Step : SeriesPhase<4> {
   template <class Real, class Span>
   TTCG_HD void sweep(const Workspace<Real>& w, Span span) const {
     const Real* alpha = w.alpha(span.system());
-    const auto inverse_unit = span.scalar(&System::inverse_unit);
+    const auto unit = span.scalar(&System::unit), inverse_unit = span.scalar(&System::inverse_unit);
     span.each([&](auto at, auto* sums) {
       for (int j = 0; j < span.system().update_terms; ++j) {
         Real *d = w.term(w.d, j), *r = w.term(w.r, j);
         at.store(d, at[d] + scaled_term<Real>(w, at, alpha, w.p, j));
         at.store(r, at[r] - scaled_term<Real>(w, at, alpha, w.q, j));
       }
-      const auto relative = inverse_unit * at[w.r];
-      sums[0] += relative * relative;
+      sequential::advance<Real>(w, at, at[w.r], at[w.d], unit, inverse_unit, sums);
     });
   }
 
   template <class Real>
   TTCG_HD void finish(const Workspace<Real>& w, State& s, const double* sums) const {
     const double before = s.residual;
-    count_iteration<Real>(s, sums[0], w.problem.maxiter);
+    count_iteration<Real>(s, sums, w.problem);
     // Our guard. In floating point the tail can grow without bound, so the driver drops a start
     // that is worse than zero. After an abrupt end of this order, as in exact arithmetic, the
     // paper's theory holds, and it allows the next order's residual to rise a little first.
@@ -289,6 +292,7 @@ TTCG_HD void form_tail_residual(Team& team, const Workspace<Real>& w, int order)
       team.multiply(l, k - l == order ? w.z : w.term(w.x, k - l), w.q, 1, l > 0);
     }
     team.run(TailResidual{{}, k - order});
+    project_on_range(team, w.term(w.r, k - order));
   }
 }
 
@@ -299,6 +303,7 @@ TTCG_HD void multiply_series(Team& team, const Workspace<Real>& w, int terms) {
   for (int l = 0; l < terms && l < w.problem.matrix_terms; ++l) {
     if (team.has_term(l)) team.multiply(l, w.p, w.term(w.q, l), terms - l, l > 0);
   }
+  for (int j = 0; j < terms; ++j) project_on_range(team, w.term(w.q, j));
 }
 
 TTCG_DRIVER
@@ -307,6 +312,7 @@ TTCG_HD void choose_beta(Team& team, const Workspace<Real>& w, int terms) {
   if (!team.maybe(&System::iterating)) return;
   for (int j = 0; j < terms && w.general_preconditioner(); ++j) {
     team.precondition(w.term(w.r, j), w.term(w.z, j));
+    project_on_range(team, w.term(w.z, j));
   }
   team.run(Precondition{});
   team.run(Beta{});

@@ -6,6 +6,7 @@
 
 #include "core/driver/work.h"
 #include "cpu/operators/dense.h"
+#include "cpu/operators/precise.h"
 #include "cpu/plan.h"
 
 namespace ttcg {
@@ -19,6 +20,7 @@ struct Operators {
   virtual void multiply(int term, const Real* in, Real* out, int vectors, bool add) = 0;
   virtual void multiply_symmetric(const Real* in, Real* out) = 0;
   virtual void precondition(const Real* in, Real* out) = 0;
+  virtual void precise_defects(Real* out) = 0;
 };
 
 template <class Real, bool IsComplex>
@@ -141,12 +143,25 @@ class OperatorsOf final : public Operators<Real> {
     }
     const auto apply = [&](Index slot, const Real* r, Real* z) {
       const System& s = work_.system(slot);
-      if (s.run != Run::none && !s.iterating) return;
+      if (s.run != Run::none && !s.iterating && !s.measuring) return;
       call_.preconditioner->apply(s.matrix, r, z, scratch_.get(), threads_);
     };
     if (plan_.layout != Layout::separate) return each_lane(in, out, false, apply);
     for (Index slot = 0; slot < work_.count; ++slot) {
       apply(slot, in + slot * work_.rows, out + slot * work_.rows);
+    }
+  }
+
+  void precise_defects(Real* out) override {
+    const Index step = plan_.layout == Layout::separate ? 1 : kLanes;
+    for (Index slot = 0; slot < work_.count; ++slot) {
+      const System& s = work_.system(slot);
+      if (!s.precise || !s.open) continue;
+      const Index start = step == 1 ? slot * work_.rows : slot;
+      const auto term = [&](int k) {
+        return Strided<const Real>{work_.term(work_.x, k) + start, step};
+      };
+      precise_defect<Real, IsComplex>(call_.problem, call_.matrices, s, term, {out + start, step});
     }
   }
 

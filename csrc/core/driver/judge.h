@@ -1,0 +1,166 @@
+// The rules that decide when an order is done: its true residual meets rtol, and the estimate of
+// its error meets xtol, as far as rounding lets them. docs/method.md explains them.
+#pragma once
+
+#include "core/driver/system.h"
+
+namespace ttcg {
+inline namespace TTCG_TARGET {
+
+template <class Real>
+TTCG_HD double error_tolerance(const Problem& problem) {
+  return greater(problem.xtol, 4 * Limits<Real>::epsilon);
+}
+
+// What the norms of the true residual say of x's relative error.
+template <class Real>
+TTCG_HD double predicted_error(const System& s, const Problem& problem) {
+  if (s.rhs_norm == 0 && s.residual == 0) return 0;
+  // A residual can round to nothing. One in extended precision hardly does.
+  const double rounding = s.precise ? 0 : Limits<Real>::epsilon / 4 * s.weighted_rhs;
+  const double error = greater(s.error_left(problem), rounding * s.amplification) / s.size;
+  if (s.singular && s.residual > 0) return greater(lesser(error, 1e30), 1.0);
+  return error < 1e30 ? greater(error, Limits<Real>::epsilon / 4) : 1e30;
+}
+
+template <class Real>
+TTCG_HD void estimate_error(System& s, const Problem& problem) {
+  const double predicted = predicted_error<Real>(s, problem);
+  if (s.corrected && !s.singular) {
+    // A correction measures the error, which a residual that is all rounding overstates.
+    s.error = greater(lesser(predicted, s.correction_error), Limits<Real>::epsilon / 4);
+  } else if (!s.has_retreated) {
+    s.error = s.corrections ? lesser(predicted, s.error) : predicted;
+  }
+}
+
+// Ends an order short of a tolerance.
+template <class Real>
+TTCG_HD bool accept(System& s, const Problem& problem) {
+  const bool is_asked_for = s.residual <= s.tolerance && s.error <= problem.xtol;
+  const bool is_poor = s.error > Limits<Real>::poor_error && !is_asked_for;
+  s.report(is_poor ? Status::low_accuracy : Status::rounding_limited);
+  s.settled_residual = s.residual;
+  s.settled_error = s.error;
+  return true;
+}
+
+// Where rounding puts a tolerance out of reach, a small residual proves nothing: only corrections
+// that settle do. Returns whether the order has ended, either way.
+template <class Real>
+TTCG_HD bool judge_correction(System& s, const Problem& problem) {
+  constexpr double kSmall = 0.03, kSettled = 1e-5;
+  constexpr int kMostCorrections = 8;
+
+  const bool is_last = ++s.corrections == kMostCorrections;
+  const bool no_gain = s.corrections > 1 && !(s.correction <= s.last_correction / 2);
+  s.last_correction = s.correction;
+  if (s.has_passed) {
+    const bool is_accurate = s.error <= error_tolerance<Real>(problem);
+    return (is_accurate || no_gain || is_last) && accept<Real>(s, problem);
+  }
+  const bool small = s.correction < kSmall, exact = problem.exact_preconditioner;
+  s.small_corrections = small ? s.small_corrections + 1 : 0;
+  // Iterations may leave out the part of the error that matters most, but a factor does not.
+  const bool settled = s.small_corrections >= 2 || (exact && s.correction < kSettled);
+  // A singular system with no solution has a huge x, whose corrections can look small.
+  const bool beats_zero =
+      s.residual <= s.rhs_norm || s.weighted <= s.weighted_rhs || (exact && s.precise);
+  const bool is_final = s.error <= error_tolerance<Real>(problem) || no_gain || is_last;
+  if (settled && beats_zero && is_final && s.residual > s.true_residual / 2) {
+    return accept<Real>(s, problem);
+  }
+  if ((no_gain && !small) || is_last) s.fail(Status::ill_conditioned);
+  return s.halted;
+}
+
+// Whether the run that followed a passing x has made it worse.
+TTCG_HD inline bool has_done_harm(const System& s) {
+  if (!s.has_passed || s.has_retreated || s.residual <= s.tolerance) return false;
+  const bool was_cut_short = s.exhausted || s.broke_down;
+  return was_cut_short || !(s.residual <= 100 * greater(s.tolerance, s.true_residual));
+}
+
+template <class Real>
+TTCG_HD bool order_has_ended(System& s, const Problem& problem) {
+  if (!is_finite(s.residual)) {
+    s.fail(Status::non_finite);
+    return true;
+  }
+  if (s.settled_residual > 0 && s.residual <= s.settled_residual) {
+    s.error = s.settled_error;
+    return true;
+  }
+  const bool meets = s.residual <= s.tolerance;
+  const bool is_accurate = s.error <= error_tolerance<Real>(problem) && !s.unproven;
+  if (s.residual <= s.absolute_tolerance || (meets && (is_accurate || s.halted))) return true;
+  if (s.halted) {
+    s.report(Status::stopped);
+    return true;
+  }
+  if (s.postponed) return true;
+  const bool is_spent = s.order_iterations >= problem.maxiter;
+  // Another solve, with more iterations, takes over from a provisional one.
+  if (!(is_spent && problem.is_provisional)) {
+    const bool has_no_way = is_spent || s.singular || s.broke_down || s.residual == 0;
+    if (meets && has_no_way && (s.residual > 0 || s.precise || !problem.has_precise_residuals)) {
+      return accept<Real>(s, problem);
+    }
+    if (s.has_retreated && s.residual <= 2 * s.tolerance) return accept<Real>(s, problem);
+  }
+  if (s.has_retreated) s.has_passed = s.has_retreated = false;  // it did not pass after all
+  s.has_passed |= meets && s.run != Run::none;
+  if (s.corrected && !s.exhausted && judge_correction<Real>(s, problem)) return true;
+  if (is_spent) s.report(Status::maxiter);
+  return is_spent;
+}
+
+template <class Real>
+TTCG_HD void begin_run(System& s, const Problem& problem) {
+  constexpr double kCorrected = 1e-4;  // the part of its residual that a correction may leave
+  const bool exact = problem.exact_preconditioner, meets = s.residual <= s.tolerance;
+  if (s.run == Run::none) {
+    // A little under the tolerance, as the recurrence drifts from the true residual.
+    s.run = Run::first;
+    s.target = greater(0.9 * s.tolerance, Limits<Real>::epsilon * lesser(s.residual, s.rhs_norm));
+    // One step with a factor leaves only rounding, which more steps of the same run cannot see.
+    if (exact) s.target = greater(s.target, kCorrected * s.residual);
+  } else if (s.run == Run::first && !meets && s.residual < 100 * s.tolerance && !exact) {
+    s.run = Run::top_up;
+    s.target = s.tolerance / 2;
+  } else {
+    s.run = Run::correction;
+    s.target = meets ? s.tolerance / 2 : kCorrected * s.residual;
+  }
+  s.iterating = true;
+  s.correcting = s.run == Run::correction;
+  s.broke_down = false;
+  s.update = 0;
+  s.stagnation.begin(s.residual);
+}
+
+// Given the norms of the true residual and of x, closes the order or sets up what it does next.
+template <class Real>
+TTCG_HD void judge(System& s, const Problem& problem) {
+  s.iterating = s.correcting = s.passing = false;
+  if ((s.retreating = has_done_harm(s))) {
+    if (s.corrected) s.error = greater(s.error, lesser(s.correction, 1.0));
+    s.corrected = false;
+    return;
+  }
+  estimate_error<Real>(s, problem);
+  s.open = !order_has_ended<Real>(s, problem);
+  s.corrected = false;
+  s.true_residual = s.residual;
+  if (!s.open) return;
+  const bool is_doubtful = s.error > error_tolerance<Real>(problem) || s.residual > s.rhs_norm;
+  const bool has_run = s.run != Run::none || s.residual == 0;
+  if (is_doubtful && has_run && problem.has_precise_residuals && !s.precise) {
+    s.precise = true;  // and it is judged again first
+  } else {
+    begin_run<Real>(s, problem);
+  }
+}
+
+}  // namespace TTCG_TARGET
+}  // namespace ttcg
