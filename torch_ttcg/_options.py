@@ -1,5 +1,6 @@
 """The options of one solve."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,6 +8,8 @@ from typing import Any, NamedTuple
 from torch_ttcg._ops.library import METHODS
 
 HIGHEST_ORDER = 1000
+
+_FOR_DERIVATIVES = ("rtol", "xtol", "maxiter", "on_maxiter")
 
 
 class Options(NamedTuple):
@@ -25,6 +28,26 @@ class Options(NamedTuple):
     stage: str = "solve"
     vector: bool = False
     series: bool = False
+    xtol: float | None = None
+    # For the tangent and adjoint solves, where they differ.
+    derivative_rtol: float | None = None
+    derivative_xtol: float | None = None
+    derivative_maxiter: int | None = None
+    derivative_on_maxiter: str | None = None
+    estimates: bool = True  # whether errors and the condition number follow the residuals
+
+    def tolerances(self, is_single: bool) -> tuple[float, float]:
+        """rtol and xtol, with their defaults."""
+        rtol = (1e-5 if is_single else 1e-10) if self.rtol is None else self.rtol
+        return rtol, rtol * (1e2 if is_single else 1e4) if self.xtol is None else self.xtol
+
+    def derivative_options(self) -> dict[str, Any]:
+        given = {name: getattr(self, f"derivative_{name}") for name in _FOR_DERIVATIVES}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def for_derivative(self, stage: str) -> "Options":
+        own = self.derivative_options()
+        return self._replace(atol=0.0, check=True, largest=None, stage=stage, **own)
 
 
 def default_maxiter(n: int) -> int:
@@ -38,6 +61,8 @@ def checked_options(
     atol: Any = 0.0,
     maxiter: Any = None,
     on_maxiter: Any = "raise",
+    xtol: Any = None,
+    derivative_options: Any = None,
 ) -> Options:
     """From the user's keywords, and the name of the preconditioner."""
     if method != "auto" and not (isinstance(method, str) and method in METHODS):
@@ -47,23 +72,38 @@ def checked_options(
         raise ValueError(f'on_maxiter must be "raise", "warn" or "ignore"; got {on_maxiter!r}')
     rtol = None if rtol is None else _number("rtol", rtol, float)
     maxiter = None if maxiter is None else min(_number("maxiter", maxiter, int), 2**62)
-    return Options(
-        0, method, preconditioner, rtol, _number("atol", atol, float), maxiter, on_maxiter
-    )
+    if xtol is not None:
+        is_off = isinstance(xtol, float) and xtol == math.inf
+        xtol = math.inf if is_off else _number("xtol", xtol, float, ", or math.inf")
+    atol = _number("atol", atol, float)
+    options = Options(0, method, preconditioner, rtol, atol, maxiter, on_maxiter, xtol=xtol)
+    return options if derivative_options is None else _with_derivatives(options, derivative_options)
+
+
+def _with_derivatives(options: Options, given: Any) -> Options:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"derivative_options must be a dict; got {type(given).__name__}")
+    for name in given:
+        if name not in _FOR_DERIVATIVES:
+            allowed = ", ".join(_FOR_DERIVATIVES)
+            raise ValueError(f"derivative_options may hold {allowed}; got {name!r}")
+    own = checked_options(**given)
+    on_maxiter = own.on_maxiter if "on_maxiter" in given else None
+    return Options(*options[:13], own.rtol, own.xtol, own.maxiter, on_maxiter)
 
 
 def check_keywords(keywords: Mapping[str, Any]) -> None:
     """Raise what a solve would for those of its keywords that are plain values."""
-    plain = ("method", "rtol", "atol", "maxiter", "on_maxiter")
+    plain = ("method", "rtol", "atol", "maxiter", "on_maxiter", "xtol", "derivative_options")
     checked_options(**{name: value for name, value in keywords.items() if name in plain})
 
 
-def _number(name: str, value: Any, kind: type) -> Any:
+def _number(name: str, value: Any, kind: type, other: str = "") -> Any:
     allowed = numbers.Real if kind is float else numbers.Integral
     is_number = type(value) is kind or (isinstance(value, allowed) and not isinstance(value, bool))
     if not (is_number and 0 <= value < float("inf")):
         expected = "a finite number" if kind is float else "an integer"
-        raise ValueError(f"{name} must be {expected}, at least 0; got {value!r}")
+        raise ValueError(f"{name} must be {expected}, at least 0{other}; got {value!r}")
     return kind(value)
 
 

@@ -59,6 +59,7 @@ class SetUp:
         # What each kind of preconditioner keeps, by its name, while the pattern stays the same.
         self.for_pattern: dict[str, Any] = {}
         self.store: Any = None
+        self.amplifications: dict[str, Tensor] = {}  # by the preconditioner that the survey used
         self._form: tuple[Any, ...] | None = None
         self._sources: Sequence[Tensor] = ()  # held, so that no other tensor gets their addresses
         self._versions: dict[int, int | None] = {}

@@ -1,6 +1,6 @@
 """The public solves. Each is a ``Solver`` that is used once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -22,11 +22,15 @@ def solve(
     method: str = "auto",
     callback: Callable[..., Any] | None = None,
     on_maxiter: str = "raise",
+    xtol: float | None = None,
+    nullspace: str | Tensor | Taylor | None = None,
+    derivative_options: Mapping[str, Any] | None = None,
 ) -> Any:
     """Solve A x = b for a symmetric (Hermitian) positive definite A, differentiably.
 
     Returns a tensor shaped as by ``torch.linalg.solve``, or a ``Taylor`` if A or b holds one. Each
-    column of each batch entry meets the tolerance on its true residual, or the call raises.
+    column of each batch entry meets the tolerances on its true residual and on its estimated error,
+    as far as rounding allows. Otherwise the call warns or raises.
 
     Args:
         A: a dense or sparse tensor, ``Taylor``, ``CSR`` or ``MatrixFree``: ``(*batch, n, n)``.
@@ -41,11 +45,21 @@ def solve(
         method: ``"auto"``, ``"sequential"``, ``"recycle"`` or ``"ttcg"``.
         callback: gets a ``State`` after each iteration, and may return an ``Action``.
         on_maxiter: ``"raise"``, ``"warn"`` or ``"ignore"``, in every pass.
+        xtol: on each order's estimated relative error; 1e4 ``rtol`` in double precision and 100
+            ``rtol`` in single. ``math.inf`` leaves only the test of the residual.
+        nullspace: ``"constant"``, or an ``(n, m)`` basis of the null space of a singular A. The
+            result is then that of the pseudo-inverse.
+        derivative_options: ``rtol``, ``xtol``, ``maxiter`` and ``on_maxiter`` of the tangent and
+            adjoint solves, where they are to differ.
+
+    Warns:
+        AccuracyWarning: the estimated error is over 1e-3, or 1e-2 in single precision.
 
     Raises:
         ConvergenceError: a system was not solved. The message names the cause and a remedy.
     """
-    solver = UsedOnce(A, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    keywords = (rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    solver = UsedOnce(A, *keywords, xtol, nullspace, derivative_options)
     return solver._solve(b, x0, (), True)
 
 
@@ -61,9 +75,13 @@ def solve_ex(
     method: str = "auto",
     callback: Callable[..., Any] | None = None,
     on_maxiter: str = "raise",
+    xtol: float | None = None,
+    nullspace: str | Tensor | Taylor | None = None,
+    derivative_options: Mapping[str, Any] | None = None,
 ) -> tuple[Any, Info]:
     """``solve``, with an ``Info`` in place of ``ConvergenceError``: check ``info.converged``."""
-    solver = UsedOnce(A, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    keywords = (rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    solver = UsedOnce(A, *keywords, xtol, nullspace, derivative_options)
     return solver._solve(b, x0, (), False)
 
 
@@ -80,13 +98,17 @@ def taylor_solve(
     method: str = "auto",
     callback: Callable[..., Any] | None = None,
     on_maxiter: str = "raise",
+    xtol: float | None = None,
+    nullspace: str | Tensor | Taylor | None = None,
+    derivative_options: Mapping[str, Any] | None = None,
 ) -> Taylor:
     """Solve A(t) x(t) = b(t) up to t^order. The keywords are ``solve``'s.
 
     A and b are series, or lists of coefficients in which missing ones and ``None`` are zero. A lone
     operator or tensor is a constant. Only A's constant term need be positive definite.
     """
-    solver = UsedOnce(A, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    keywords = (rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    solver = UsedOnce(A, *keywords, xtol, nullspace, derivative_options)
     return solver._solve(b, x0, (order,), True)
 
 
@@ -103,7 +125,11 @@ def taylor_solve_ex(
     method: str = "auto",
     callback: Callable[..., Any] | None = None,
     on_maxiter: str = "raise",
+    xtol: float | None = None,
+    nullspace: str | Tensor | Taylor | None = None,
+    derivative_options: Mapping[str, Any] | None = None,
 ) -> tuple[Taylor, Info]:
     """``taylor_solve``, with an ``Info`` in place of ``ConvergenceError``."""
-    solver = UsedOnce(A, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    keywords = (rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+    solver = UsedOnce(A, *keywords, xtol, nullspace, derivative_options)
     return solver._solve(b, x0, (order,), False)

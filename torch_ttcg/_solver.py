@@ -1,12 +1,12 @@
 """``Solver``: checks the arguments, runs the Function with its set-up, and wraps the result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_ttcg import _operands
+from torch_ttcg import _nullspace, _operands
 from torch_ttcg._autograd.graphs import runner
 from torch_ttcg._distributed.operator import together
 from torch_ttcg._engine.solve import Call
@@ -19,7 +19,8 @@ from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch.dynamo import only_inlined
 from torch_ttcg._torch.transforms import Moment, now
 
-_KEYWORDS = ("rtol", "atol", "maxiter", "preconditioner", "method", "callback", "on_maxiter")
+_KEYWORDS: tuple[str, ...] = ("rtol", "atol", "maxiter", "preconditioner", "method", "callback", "on_maxiter")
+_KEYWORDS += ("xtol", "nullspace", "derivative_options")
 
 
 class Solver:
@@ -48,8 +49,12 @@ class Solver:
         method: str = "auto",
         callback: Callable[..., Any] | None = None,
         on_maxiter: str = "raise",
+        xtol: float | None = None,
+        nullspace: str | Tensor | Taylor | None = None,
+        derivative_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._configure(A, rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+        keywords = (rtol, atol, maxiter, preconditioner, method, callback, on_maxiter)
+        self._configure(A, *keywords, xtol, nullspace, derivative_options)
         self._take(A, refresh=False)
 
     def solve(self, b: Tensor | Taylor, x0: Tensor | Taylor | None = None) -> Any:
@@ -88,7 +93,8 @@ class Solver:
     def __getstate__(self) -> dict[str, Any]:
         """Plain names only, so that a pickle outlives changes to the private classes."""
         options = self._options._replace(preconditioner=self._preconditioner)._asdict()
-        options["callback"] = self._callback
+        options |= {"callback": self._callback, "nullspace": self._nullspace}
+        options["derivative_options"] = self._options.derivative_options()
         return {"A": self._A, "shape": self._shape, **{k: options[k] for k in _KEYWORDS}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,10 +103,15 @@ class Solver:
 
     @only_inlined
     def _configure(self, A: Any, *keywords: Any) -> None:
-        rtol, atol, maxiter, preconditioner, method, callback, on_maxiter = keywords
+        rtol, atol, maxiter, preconditioner, method, callback, on_maxiter = keywords[:7]
+        xtol, self._nullspace, derivative_options = keywords[7:]
         try:
             name = given.name_of(preconditioner)
-            self._options = checked_options(method, name, rtol, atol, maxiter, on_maxiter)
+            self._options = checked_options(
+                method, name, rtol, atol, maxiter, on_maxiter, xtol, derivative_options
+            )
+            if self._nullspace is not None:
+                _nullspace.check_kind(self._nullspace)
             if callback is not None and not callable(callback):
                 kind = type(callback).__name__
                 raise TypeError(f"callback must be a function of the state; got {kind}")
@@ -130,21 +141,25 @@ class Solver:
                 self._A, rhs, guess, given_order
             )
             largest, series = None if dtype is None else torch.finfo(dtype).max, order is not None
-            options = Options(
-                order or 0, *self._options[1:7], check, largest, "solve", vector, series
-            )
+            own, shown = self._options, ("solve", vector, series)
+            options = Options(order or 0, *own[1:7], check, largest, *shown, *own[12:])
             call = Call(options, given.as_object(self._preconditioner, shape), self._callback)
-            call.origin = origin
+            call.origin, moving = origin, None
             for matrix in A:
                 call.has_matvec |= matrix is not None and not matrix.is_stored
-            x, report, residual, choice = runner(A, b, call)(A, b, x0, self._handle, call)
+            if self._nullspace is not None:
+                call.nullspace, moving = _nullspace.prepare(self._nullspace, A[0], b, order)
+                b = _nullspace.project(b, moving)
+            x, report, measures, choice = runner(A, b, call)(A, b, x0, self._handle, call)
+            if moving is not None:
+                x = _nullspace.project(x, moving)
 
         x = x if dtype is None else x.to(dtype)
         if series:
             result: Any = Taylor(x.squeeze(-1) if vector else x)
         else:
             result = x.view(*x.shape[1:-1]) if vector else x.squeeze(0)
-        return result if check else (result, make_info(report, residual, choice, vector, series))
+        return result if check else (result, make_info(report, measures, choice, vector, series))
 
 
 def _refuse_replay(updated: Moment, node: int | None) -> None:

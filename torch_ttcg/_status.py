@@ -32,8 +32,8 @@ class Status(Code):
     __module__ = "torch_ttcg"
 
     CONVERGED = 0
-    ROUNDING_LIMITED = 1  # rtol is out of reach, but the corrections settled
-    LOW_ACCURACY = 2  # the same, with a last correction above 0.1% of x
+    ROUNDING_LIMITED = 1  # rtol or xtol is out of reach, but the estimated error is small
+    LOW_ACCURACY = 2  # the same, with an estimated error over 1e-3, or 1e-2 in single precision
     STOPPED = 3  # by the callback
     MAXITER = 4
     ILL_CONDITIONED = 5
@@ -42,6 +42,7 @@ class Status(Code):
     NOT_SYMMETRIC = 8
     NON_FINITE = 9
     BAD_INDEX = 10  # only on CUDA: the CPU raises ValueError at once
+    BAD_NULLSPACE = 11  # only in a CUDA graph, which cannot raise ValueError
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +56,9 @@ class Info:
     products: Tensor
     residual: Tensor
     _choice: Tensor  # see encode_choice
+    # None in what was pickled or exported in format version 1.
+    error: Tensor = dataclasses.field(default=None, kw_only=True)  # type: ignore[arg-type]
+    condition: Tensor = dataclasses.field(default=None, kw_only=True)  # type: ignore[arg-type]
 
     @property
     def converged(self) -> Tensor:
@@ -77,8 +81,8 @@ class Info:
         return name
 
     def _shown(self) -> list[str]:
-        counts = ["iterations", "products"]
-        return ["method", "preconditioner", "converged", "status", *counts, "residual"]
+        numbers = ["iterations", "products", "residual", "error", "condition"]
+        return ["method", "preconditioner", "converged", "status", *numbers]
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in self._shown())
@@ -99,11 +103,14 @@ def encode_choice(method: str, preconditioner: str) -> Tensor:
         return torch.frombuffer(codes, dtype=torch.int64)  # which no mode can intercept
 
 
-def make_info(report: Tensor, residual: Tensor, choice: Tensor, vector: bool, series: bool) -> Info:
+def make_info(report: Tensor, measures: Tensor, choice: Tensor, vector: bool, series: bool) -> Info:
     """From the solver's outputs, which always have an axis of columns and one of orders."""
     if vector:
-        report, residual = report[..., 0], residual[..., 0]
-    return Info(report[0], report[1], report[2], residual if series else residual[0], choice)
+        report, measures = report[..., 0], measures[..., 0]
+    terms = measures.shape[0] // 2
+    residual, error = (measures[:terms], measures[terms:-1]) if series else (measures[0], measures[1])
+    counts = report[0], report[1], report[2]
+    return Info(*counts, residual, choice, error=error, condition=measures[-1])
 
 
 class ConvergenceError(torch.linalg.LinAlgError):
@@ -124,7 +131,7 @@ class ConvergenceError(torch.linalg.LinAlgError):
 
 
 class AccuracyWarning(UserWarning):
-    """Rounding limits a solution to about three digits, or fewer."""
+    """The estimated relative error of a solution is over 1e-3, or 1e-2 in single precision."""
 
     __module__ = "torch_ttcg"
 

@@ -53,7 +53,8 @@ inline Problem read_problem(const Arguments& given, const std::vector<Matrix>& m
   problem.atol = given.get<double>("atol");
   problem.xtol = given.get<double>("xtol");
   problem.may_give_up = given.get<bool>("may_give_up");
-  problem.has_unknown_preconditioner = given.get<bool>("has_unknown_preconditioner");
+  problem.has_unknown_preconditioner =
+      problem.preconditioning == Preconditioning::general && !given.find("preconditioner");
   problem.maxiter = given.size("maxiter", Index(1) << 62);
   problem.is_provisional = given.get<bool>("is_provisional");
   problem.store_bytes = given.size("store_bytes", Index(1) << 33);
@@ -64,7 +65,7 @@ inline Problem read_problem(const Arguments& given, const std::vector<Matrix>& m
   problem.nullspace = given.array("nullspace");
   problem.nullity = int(given.size("nullity", lesser<Index>(2 * problem.global_n, 1 << 20)));
   problem.amplifications = given.array<double>("amplifications");
-  problem.surveys = given.get<bool>("surveys") && problem.amplifications;
+  problem.survey_depth = problem.amplifications ? given.get<double>("survey_depth") : 0;
   problem.solution = given.array("solution");
   problem.report = given.array<Index>("report");
   problem.measures = given.array("measures");

@@ -62,8 +62,9 @@ Index solve_problem(py::handle problem) {
   call.problem.extends_store = given.get<bool>("extends_store");
   call.threads = given.threads();
   call.preconditioner = given.get<const Preconditioner*>("preconditioner");
+  const bool in_lanes = given.get<bool>("in_lanes");
   call.problem.exact_preconditioner =
-      call.preconditioner && call.preconditioner->is_exact && !call.problem.nullity;
+      in_lanes || (call.preconditioner && call.preconditioner->is_exact && !call.problem.nullity);
   call.store = given.get<KeptStore*>("store");
   call.hooks = given.find("hooks") ? &python : nullptr;
   call.distributed = given.get<bool>("distributed");
@@ -80,7 +81,6 @@ Index solve_problem(py::handle problem) {
   require(!call.preconditioner || call.preconditioner->fits(call.problem),
           "the preconditioner was built for another size, batch or dtype");
 
-  const bool in_lanes = given.get<bool>("in_lanes");
   const auto* structure = given.get<const symbolic::Structure*>("structure");
   require(!in_lanes || (!calls_back && !call.problem.nullity && bool(structure) == bool(call.packed)),
           "these systems cannot be solved in lanes");

@@ -100,7 +100,7 @@ struct Problem {
   // diagonal; infinite if A0 is singular. A solve that `surveys` writes these, and any other reads
   // them. Null if they are not known.
   double* amplifications;
-  bool surveys;
+  double survey_depth;  // see core/driver/survey.h; zero for no survey
 
   void* solution;
   Index* report;          // (kReportRows, system)
@@ -114,6 +114,7 @@ struct Problem {
   Index* kept_sizes;
   bool extends_store;
 
+  TTCG_HD bool surveys() const { return survey_depth > 0; }
   TTCG_HD Index systems() const { return matrices * columns; }
   TTCG_HD bool columns_in_turn() const { return method.can(MethodTraits::kColumnsInTurn); }
   // What takes a slot of a team: a system, or a batch entry with all its columns.

@@ -53,8 +53,7 @@ def solve_series(
 
 
 def _tensors(A: Series, call: Call) -> list[Tensor]:
-    built = () if call.preconditioner is None else call.preconditioner._built
-    return [*built, *[tensor for matrix in A if matrix is not None for tensor in matrix.tensors]]
+    return [*call.constants, *[tensor for m in A if m is not None for tensor in m.tensors]]
 
 
 def _runner(call: Call, tensors: Sequence[Tensor | None]) -> Callable[..., Outputs]:
@@ -108,12 +107,12 @@ class _Layout:
     def __init__(self, A: Series, call: Call) -> None:
         self.forms = [None if matrix is None else matrix.with_tensors(()) for matrix in A]
         self.counts = [0 if matrix is None else len(matrix.tensors) for matrix in A]
-        self.built = 0 if call.preconditioner is None else len(call.preconditioner._built)
-        self.call = call
+        self.constants, self.call = len(call.constants), call
+        self.built = self.constants - (call.nullspace is not None)  # the preconditioner's come first
 
     def per_matrix(self, arguments: Sequence[_T]) -> Iterator[Sequence[_T]]:
         """Split those arguments, or anything that runs parallel to them."""
-        start = self.built
+        start = self.constants
         for count in self.counts:
             yield arguments[start : start + count]
             start += count
@@ -128,6 +127,8 @@ class _Layout:
         if call.preconditioner is not None and self.built:
             given = call.preconditioner._with_tensors(arguments[: self.built])
             call = dataclasses.replace(call, preconditioner=given)
+        if call.nullspace is not None:
+            call = dataclasses.replace(call, nullspace=arguments[self.built])
         return A, call
 
 
@@ -137,9 +138,9 @@ class Solve(Function):
     @staticmethod
     def forward(layout: _Layout, b: Tensor, x0: Any, handle: Any, *rest: Any) -> Outputs:
         A, call = layout.unpack(rest)
-        x, report, residual, choice = _runner(call, (b, x0, *rest))(A, b, x0, handle, call)
+        x, report, measures, choice = _runner(call, (b, x0, *rest))(A, b, x0, handle, call)
         # torch forbids writing to a view that is made here; but a traced graph would stay detached.
-        return x if is_recording() else x.detach(), report, residual, choice.clone()
+        return x if is_recording() else x.detach(), report, measures, choice.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
@@ -184,7 +185,7 @@ class Solve(Function):
         y = _reverse(solve_series(adjoint, _reverse(grad), None, handle, call)[0])
 
         grads = [None, _orders(y, 0, ctx.rhs_terms) if needs[1] else None]
-        grads += [None] * (2 + layout.built)
+        grads += [None] * (2 + layout.constants)
         for shift, (matrix, needed) in enumerate(zip(A, layout.per_matrix(needs[4:]), strict=True)):
             if matrix is None or not any(needed):
                 grads += [None] * len(needed)
@@ -207,6 +208,8 @@ class Solve(Function):
             matrix.mapped(own, size, rank) if matrix and any(d is not None for d in own) else matrix
             for matrix, own in zip(A, layout.per_matrix(dims[4:]), strict=True)
         ]
+        if call.nullspace is not None and dims[4 + layout.built] is not None:
+            raise ValueError("vmap cannot map over nullspace: all systems of a solve share it")
         own = dims[4 : 4 + layout.built]
         if any(dim is not None for dim in own):
             call.preconditioner = layout.call.preconditioner._mapped(rest, own, rank)

@@ -44,6 +44,8 @@ def solve(
             "the number of coefficients of b and x0": (len(b), 0 if x0 is None else len(x0)),
             "the batch shapes of A's coefficients": [shard and shard.batch for shard in A],
             "the batch shape of A and the preconditioner": engine.matrix_batch(A, b, given),
+            "the number of columns of nullspace": call.nullspace is not None
+            and call.nullspace.shape[-1],
             "having a callback": observer is not None,
         }
         if isinstance(given, Custom):

@@ -16,13 +16,18 @@ from torch_ttcg._ops.library import DTYPE_CODES, define
 from torch_ttcg._options import Options, check_order, checked_options
 from torch_ttcg._preconditioners.base import KINDS
 
+_EARLY_OPTIONS = 12  # those of format version 1, which the handle and the null space follow
+_DEFAULTS = (None, None, *Options(estimates=False)[_EARLY_OPTIONS:])  # which torch leaves out
+
 
 def call_op(A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call) -> Outputs:
     arrays = [(*(() if matrix is None else matrix.tensors), None, None, None) for matrix in A]
     values, crow, col = ([tensors[i] for tensors in arrays] for i in range(3))
     adjoint = A[0] is not None and A[0].adjoint
     built = [] if call.preconditioner is None else list(call.preconditioner._built)
-    return solve_op(values, crow, col, adjoint, b, x0, None, built, *call.options, handle)
+    early, late = call.options[:_EARLY_OPTIONS], call.options[_EARLY_OPTIONS:]
+    rest = (*early, handle, call.nullspace, *late)
+    return solve_op(values, crow, col, adjoint, b, x0, None, built, *rest)
 
 
 def read_arguments(
@@ -42,8 +47,8 @@ def read_arguments(
     if not values or values[0] is None:
         raise ValueError("A needs a constant term, which is positive definite")
     A = [_coefficient(*arrays, adjoint) for arrays in zip(values, crow, col, strict=True)]
-    count = len(Options._fields)
-    options, handle = Options(*rest[:count]), rest[count] if len(rest) > count else None
+    handle, nullspace, *late = *rest[_EARLY_OPTIONS:], *_DEFAULTS[len(rest) - _EARLY_OPTIONS :]
+    options = Options(*rest[:_EARLY_OPTIONS], *late)
     check_order(options.order)
     if b.dtype not in DTYPE_CODES or b.ndim < 3 or not 1 <= b.shape[0] <= options.order + 1:
         raise ValueError(
@@ -54,7 +59,8 @@ def read_arguments(
     built = built if diagonal is None else [diagonal]  # Jacobi's, in format version 1
     if name not in KINDS and (built or name not in ("auto", "none")):
         raise ValueError(f"unknown preconditioner {name!r}")
-    return A, b, x0, handle, Call(options, KINDS[name](*built) if built else None)
+    given = KINDS[name](*built) if built else None
+    return A, b, x0, handle, Call(options, given, nullspace=nullspace)
 
 
 def _coefficient(values: Any, crow: Any, col: Any, adjoint: bool) -> Coefficient | None:
@@ -68,18 +74,18 @@ def _coefficient(values: Any, crow: Any, col: Any, adjoint: bool) -> Coefficient
 
 def _kernel(*arguments: Any) -> Outputs:
     A, b, x0, handle, call = read_arguments(*arguments)
-    checked_options(*call.options[1:7])
+    checked_options(*call.options[1:7], call.options.xtol, call.options.derivative_options())
     *outputs, choice = solve(A, b, x0, handle, call)
     return *outputs, choice.clone()
 
 
-def empty_result(b: Tensor, order: int) -> Outputs:
+def empty_result(b: Tensor, order: int, estimates: bool = True) -> Outputs:
     """The outputs' shapes and dtypes, for tracing and for meta tensors."""
     systems = (*b.shape[1:-2], b.shape[-1])
     return (
         b.new_empty((order + 1, *b.shape[1:])),
         b.new_empty((4, *systems), dtype=torch.int64),
-        b.new_empty((order + 1, *systems), dtype=b.dtype.to_real()),
+        b.new_empty((2 * order + 3 if estimates else order + 1, *systems), dtype=b.dtype.to_real()),
         torch.empty(2, dtype=torch.int64, device="meta" if b.is_meta else "cpu"),
     )
 
@@ -87,14 +93,16 @@ def empty_result(b: Tensor, order: int) -> Outputs:
 def _fake(*arguments: Any) -> Outputs:
     A, b, _, _, call = read_arguments(*arguments)
     matrix_batch(A, b, call.preconditioner)
-    return empty_result(b, call.options.order)
+    return empty_result(b, call.options.order, call.options.estimates)
 
 
 solve_op = define(
     "solve(Tensor?[] values, Tensor?[] crow, Tensor?[] col, bool adjoint, Tensor b, Tensor? x0,"
     " Tensor? diagonal, Tensor[] built, int order, str method, str preconditioner, float? rtol,"
     " float atol, SymInt? maxiter, str on_maxiter, bool check, float? largest, str stage,"
-    " bool vector, bool series, Tensor? set_up=None) -> (Tensor, Tensor, Tensor, Tensor)",
+    " bool vector, bool series, Tensor? set_up=None, Tensor? nullspace=None, float? xtol=None,"
+    " float? derivative_rtol=None, float? derivative_xtol=None, SymInt? derivative_maxiter=None,"
+    " str? derivative_on_maxiter=None, bool estimates=False) -> (Tensor, Tensor, Tensor, Tensor)",
     _kernel,
     _fake,
 )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_ttcg import _set_up
 from torch_ttcg._auto import policy
-from torch_ttcg._engine import failures
+from torch_ttcg._engine import failures, nullspace, survey
 from torch_ttcg._folding import Folding, Shape, broadcast
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
@@ -23,7 +23,7 @@ from torch_ttcg._preconditioners.base import KINDS, Preconditioner
 from torch_ttcg._status import Status, encode_choice, make_info
 
 Series = Sequence[Coefficient | None]
-# x; status, iterations, products and the status's order, (4, *batch, k); the residuals; and the
+# x; status, iterations, products and the status's order, (4, *batch, k); the measures; and the
 # choice of `Info`. If asked for, also alpha and beta of order 0: (*batch, k, trace_length, 2).
 Outputs = tuple[Tensor, ...]
 
@@ -39,15 +39,21 @@ class Call:
     fingerprints: list[Tensor | None] | None = None  # of A, if a derivative's solve may follow
     # What several ranks know the solve by: this one, or the one that it is a derivative of.
     origin: int | None = None
+    nullspace: Tensor | None = None  # a basis, (n, m)
 
     @property
     def calls_python(self) -> bool:
         has_function = self.options.preconditioner == "callable"
         return self.has_matvec or has_function or self.callback is not None
 
+    @property
+    def constants(self) -> Sequence[Tensor]:
+        """The tensors that are not differentiated."""
+        built = () if self.preconditioner is None else self.preconditioner._built
+        return built if self.nullspace is None else (*built, self.nullspace)
+
     def for_derivative(self, stage: str) -> "Call":
-        options = self.options._replace(atol=0.0, check=True, largest=None, stage=stage)
-        return dataclasses.replace(self, options=options, callback=None)
+        return dataclasses.replace(self, options=self.options.for_derivative(stage), callback=None)
 
 
 def solve(
@@ -72,18 +78,22 @@ def solve(
         matrices[0].get("communicator"),
     )
     n = communicator.global_n if communicator else b.shape[-2]
-    default_rtol = 1e-5 if b.dtype in (torch.float32, torch.complex64) else 1e-10
+    rtol, xtol = options.tolerances(b.dtype in (torch.float32, torch.complex64))
     systems = Systems(
         matrices,
         plain(folding.fold(b).mT),
         None if x0 is None else plain(folding.fold(x0).mT),
         options.order,
-        default_rtol if options.rtol is None else options.rtol,
+        rtol,
         options.atol,
         default_maxiter(n) if options.maxiter is None else options.maxiter,
         observer and functools.partial(_observe, observer, folding),
         trace_length,
+        xtol=xtol,
+        may_give_up=options.maxiter is None,
     )
+    if call.nullspace is not None:
+        systems.nullspace = nullspace.orthonormal_rows(call.nullspace, b, communicator)
 
     # Only a residual within rtol proves an answer if the set-up has gone stale. Any other outcome
     # is worth a thorough check, and another solve if A has indeed been changed behind torch's back.
@@ -96,18 +106,21 @@ def solve(
         for attempt in policy.attempts(systems, options, matrix, set_up, build, given is None):
             method, name, in_lanes = attempt.choice
             prepared = None if in_lanes or name == "none" else build(name)._prepare(systems.b)
-            attempt.outcome = iterate(attempt.systems, method, prepared, in_lanes)
+            surveyed = survey.arrange(attempt, prepared, set_up, options)
+            attempt.outcome = iterate(surveyed, method, prepared, in_lanes)
+            if surveyed.survey_depth:
+                survey.keep(attempt, surveyed, set_up, options)
         if not (attempt.outcome.worst and set_up.lasting):
             break
 
     outcome = attempt.outcome
     if options.stage != "solve" and (outcome.worst is None or outcome.worst >= Status.MAXITER):
-        outcome = _excuse_zero_columns(outcome, systems.b, communicator)
+        outcome = _excuse_derivatives(outcome, systems.b, communicator)
     if options.largest is not None:
         outcome = _mark_overflow(outcome, options.largest, communicator)
     x = folding.unfold(outcome.x.mT).contiguous()
-    report, residual = _per_system(outcome.report, folding), _per_system(outcome.residual, folding)
-    outputs, worst = (x, report, residual, encode_choice(method, name)), outcome.worst
+    report, measures = _per_system(outcome.report, folding), _per_system(outcome.measures, folding)
+    choice, worst = encode_choice(*attempt.choice[:2]), outcome.worst
     if worst is None and options.check:
         if cuda.capturing(x):  # a CUDA graph cannot raise
             failed = report[0] >= int(failures.least_fatal(options))
@@ -115,8 +128,11 @@ def solve(
         else:
             worst = int(report[0].max())
     if worst is not None and worst >= Status.LOW_ACCURACY:
-        info = make_info(*outputs[1:], options.vector, options.series)
-        failures.announce(info, report[3], options, systems.maxiter)
+        info = make_info(report, measures, choice, options.vector, options.series)
+        first_row = communicator.first_row if communicator else 0
+        context = failures.Context(options, systems.maxiter, matrix, first_row, call.nullspace)
+        failures.announce(info, report[3], context)
+    outputs = x, report, measures if options.estimates else measures[: len(x)].clone(), choice
     if not trace_length or outcome.trace is None:
         return outputs
     trace = _per_system(outcome.trace.movedim((-2, -1), (0, 1)), folding)
@@ -167,11 +183,20 @@ def _in_any_row(flags: Tensor, communicator: Communicator | None) -> Tensor:
     return (counts > 0).reshape(found.shape).to(found.device)
 
 
-def _excuse_zero_columns(outcome: Outcome, b: Tensor, communicator: Communicator | None) -> Outcome:
-    """A system that failed in ``solve_ex``, and that the loss leaves out, has a zero derivative."""
-    excused = ~_in_any_row(b != 0, communicator).any(0) & (outcome.report[0] != Status.BAD_INDEX)
-    outcome.x.masked_fill_(excused.unsqueeze(-1), 0)
-    outcome.report[0].masked_fill_(excused, Status.CONVERGED)
+def _excuse_derivatives(outcome: Outcome, b: Tensor, communicator: Communicator | None) -> Outcome:
+    """Settles the systems of a tangent or adjoint solve whose failure is no error.
+
+    One that failed in ``solve_ex``, and that the loss leaves out, has a zero derivative. An overflow
+    passes through as in torch, since a ``GradScaler`` provokes it and looks for it.
+    """
+    status = outcome.report[0]
+    is_zero = ~_in_any_row(b != 0, communicator).any(0)
+    overflows = _in_any_row(outcome.x.isinf(), communicator).any(0) & outcome.residual[0].isfinite()
+    overflows |= _in_any_row(~b.isfinite(), communicator).any(0)
+    is_valid = status < Status.BAD_INDEX
+    outcome.x.masked_fill_((is_zero & is_valid).unsqueeze(-1), 0)
+    outcome.x.masked_fill_(overflows.unsqueeze(-1), torch.nan)
+    status.masked_fill_((is_zero | overflows) & is_valid, Status.CONVERGED)
     return _judged_again(outcome)
 
 

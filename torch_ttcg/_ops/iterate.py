@@ -39,6 +39,12 @@ class Systems:
     extends_store: bool = False
     is_provisional: bool = False  # see csrc/core/problem.h
     structure: Any = None  # of a sparse A0's factor, for a solve in lanes
+    # The rest is as in csrc/core/problem.h.
+    xtol: float = math.inf
+    may_give_up: bool = False
+    nullspace: Tensor | None = None  # (nullity, n)
+    amplifications: Tensor | None = None
+    survey_depth: float = 0.0
 
     @property
     def solves(self) -> int:
@@ -62,9 +68,17 @@ class Systems:
 class Outcome(NamedTuple):
     x: Tensor
     report: Tensor  # status, iterations, products and the status's order: (4, *batch, columns)
-    residual: Tensor  # (order + 1, *batch, columns)
+    measures: Tensor  # each order's residual, each order's error, and the condition number
     worst: Any  # the highest status, or None if knowing it would mean waiting for a device
     trace: Tensor | None  # alpha and beta of order 0: (*batch, columns, trace_length, 2)
+
+    @property
+    def residual(self) -> Tensor:
+        return self.measures[: len(self.x)]
+
+    @property
+    def error(self) -> Tensor:
+        return self.measures[len(self.x) : -1]
 
 
 def iterate(systems: Systems, method: str, preconditioner: Any, in_lanes: bool = False) -> Outcome:
@@ -77,12 +91,12 @@ def iterate(systems: Systems, method: str, preconditioner: Any, in_lanes: bool =
     communicator = matrices[0].get("communicator")
     x = torch.empty(order + 1, *batch, columns, n, dtype=dtype, device=device)
     report = torch.empty(_REPORT_ROWS, *batch, columns, dtype=torch.int64, device=device)
-    residual = torch.empty(order + 1, *batch, columns, dtype=dtype.to_real(), device=device)
+    measures = torch.empty(2 * order + 3, *batch, columns, dtype=dtype.to_real(), device=device)
     trace = None
     if systems.trace_length:
         trace = b.new_zeros((*batch, columns, systems.trace_length, 2), dtype=torch.float64)
     if not (communicator.global_n if communicator else n) or not report.numel():
-        return Outcome(x, report.zero_(), residual.zero_(), 0, trace)
+        return Outcome(x, report.zero_(), measures.zero_(), 0, trace)
 
     problem = {
         **systems.sizes(),
@@ -92,16 +106,22 @@ def iterate(systems: Systems, method: str, preconditioner: Any, in_lanes: bool =
         "order": order,
         "rtol": systems.rtol,
         "atol": systems.atol,
+        "xtol": systems.xtol,
         "maxiter": systems.maxiter,
+        "may_give_up": systems.may_give_up,
         "rhs": b,
         "rhs_terms": terms,
         "solution": x,
         "report": report,
-        "residual": residual,
+        "measures": measures,
         "store_bytes": STORE_BYTES,
     }
     if systems.is_provisional:
         problem["is_provisional"] = True
+    if systems.amplifications is not None:
+        problem.update(amplifications=systems.amplifications, survey_depth=systems.survey_depth)
+    if systems.nullspace is not None:
+        problem.update(nullspace=systems.nullspace, nullity=len(systems.nullspace))
     if in_lanes:
         problem.update(in_lanes=True, structure=systems.structure)
     if x0 is not None:
@@ -127,7 +147,7 @@ def iterate(systems: Systems, method: str, preconditioner: Any, in_lanes: bool =
     worst = (
         cuda.solve(problem, in_one_launch(systems, method)) if on_cuda else native.solve(problem)
     )
-    return Outcome(x, report, residual, worst, trace)
+    return Outcome(x, report, measures, worst, trace)
 
 
 def pack(systems: Systems, previous: Any) -> Any:

@@ -17,7 +17,7 @@ struct NewSystem : Phase<0, typename Method::State, Method::template Workspace> 
     s.matrix = w.problem.columns_in_turn() ? unit : unit / w.problem.columns;
     s.id = unit;
     s.unit = s.inverse_unit = s.preconditioner_scale = s.gain = 1;
-    const bool is_known = w.problem.amplifications && !w.problem.surveys;
+    const bool is_known = w.problem.amplifications && !w.problem.surveys();
     set_amplification(s, is_known ? w.problem.amplifications[s.matrix] : 1);
     w.initialise(s);
   }

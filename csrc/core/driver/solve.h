@@ -96,7 +96,7 @@ TTCG_HD void solve(Team& team) {
   const Problem& problem = team.work.problem;
   Monitor<Team> monitor{team};
   prepare<Method>(team);
-  if (problem.surveys) survey<Method>(team, monitor);
+  if (problem.surveys()) survey<Method>(team, monitor);
   const Index columns = problem.columns_in_turn() ? problem.columns : 1;
   for (Index column = 0; column < columns; ++column) {
     team.update(BeginColumn{{}, column, monitor.stopped});

@@ -20,12 +20,12 @@ struct BeginSurvey : Phase<1> {
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
-    // An eigenvector has 1 / n of the noise's square, and under a thousandth of that once in 40.
-    constexpr double kDepth = 1e-3;
     s.run = Run::survey;
     s.iterating = s.matrix_fault == Status::converged;
     s.size = sums[0];
-    s.target = kDepth * sums[0] / double(w.problem.global_n * w.problem.parts());
+    // An eigenvector has about 1 / n of the noise's square. The chance that it has less than this
+    // part of that, and is missed, is the root of the depth.
+    s.target = w.problem.survey_depth * sums[0] / double(w.problem.global_n * w.problem.parts());
     s.stagnation.begin(sqrt(sums[0]));
   }
 };
@@ -50,6 +50,7 @@ struct EndSurvey : Phase<1> {
     if (s.singular) s.spectrum = {};  // the right-hand side may have no part in that eigenvector
     const bool is_first = w.problem.columns_in_turn() || s.id % w.problem.columns == 0;
     if (is_first) w.problem.amplifications[s.matrix] = found;
+    if (s.exhausted && w.problem.is_provisional) s.matrix_fault = Status::maxiter;
     s.iterating = s.exhausted = s.broke_down = false;
     s.update_terms = 0;
     s.run = Run::none;

@@ -10,6 +10,14 @@
 namespace ttcg {
 inline namespace TTCG_TARGET {
 
+template <class Reals>
+TTCG_INLINE Reals roots(Reals values) {
+  for (unsigned lane = 0; lane < sizeof values / sizeof values[0]; ++lane) {
+    values[lane] = std::sqrt(values[lane]);
+  }
+  return values;
+}
+
 // The entries of a sparse L below its diagonal, one by one, by columns and by rows.
 struct LanePattern {
   struct InRow {
@@ -57,17 +65,43 @@ class LaneFactor {
         values_(pattern ? Index(pattern->rows.size()) : row_start(n)),
         work_(n),
         pivots_(n),
-        inverses_(n) {}
+        inverses_(n),
+        weights_(n) {}
 
   // A lane that has lost a pivot to rounding, or is not positive definite, gets solutions of NaN.
   void factorise(const Source& a) { pattern_ ? factorise_sparse(a) : factorise_dense(a); }
 
   void solve(const Lanes* b, Lanes* x) const { pattern_ ? solve_sparse(b, x) : solve_dense(b, x); }
 
+  // The inverse of A's diagonal.
+  const Pack<Real>* weights() const { return weights_.get(); }
+
+  // See Problem::amplifications. As in LINPACK's condition estimate, half a solve runs on a vector
+  // whose signs are chosen on the way, so that the result grows. Overwrites y.
+  Pack<Real> amplification(Lanes* y) const {
+    Pack<Real> sum{};
+    const auto take = [&](Index j, Index unknown, Lanes partial) {
+      const Pack<Real> size = 1 / roots(weights_[unknown]);
+      const Lanes found = partial + from_real(real_part(partial) < 0 ? -size : size);
+      sum += real_part(found * inverses_[j] * conjugate(found));
+      return found;
+    };
+    if (pattern_) {
+      const LanePattern& p = *pattern_;
+      std::fill_n(y, n_, Lanes{});
+      for (Index j = 0; j < n_; ++j) eliminate(j, take(j, p.structure.order[j], y[j]), y);
+    } else {
+      for (Index i = 0; i < n_; ++i) y[i] = take(i, i, less_row(i, Lanes{}, y));
+    }
+    return sum * Real(1 / std::sqrt(double(n_)));
+  }
+
  private:
+  static TTCG_INLINE Lanes from_real(Pack<Real> value) { return Lanes{value}; }
   static TTCG_INLINE Index row_start(Index row) { return row * (row + 1) / 2; }
 
   TTCG_INLINE void set_pivot(Index j, Pack<Real> pivot, Pack<Real> diagonal) {
+    weights_[pattern_ ? pattern_->structure.order[j] : j] = 1 / diagonal;
     pivots_[j] = pivot;
     inverses_[j] = 1 / (pivot > noise_ * diagonal ? pivot : broadcast(Real(NAN)));
   }
@@ -98,18 +132,21 @@ class LaneFactor {
     }
   }
 
+  // `start` less row i of a dense L times x.
+  TTCG_INLINE Lanes less_row(Index i, Lanes start, const Lanes* x) const {
+    const Lanes* row = values_.get() + row_start(i);
+    Lanes even = start, odd{};
+    Index k = 0;
+    for (; k + 2 <= i; k += 2) {
+      even = even - row[k] * x[k];
+      odd = odd - row[k + 1] * x[k + 1];
+    }
+    return k < i ? even + odd - row[k] * x[k] : even + odd;
+  }
+
   void solve_dense(const Lanes* b, Lanes* x) const {
     const Index n = n_;
-    for (Index i = 0; i < n; ++i) {
-      const Lanes* row = values_.get() + row_start(i);
-      Lanes even = b[i], odd{};
-      Index k = 0;
-      for (; k + 2 <= i; k += 2) {
-        even = even - row[k] * x[k];
-        odd = odd - row[k + 1] * x[k + 1];
-      }
-      x[i] = k < i ? even + odd - row[k] * x[k] : even + odd;
-    }
+    for (Index i = 0; i < n; ++i) x[i] = less_row(i, b[i], x);
     for (Index i = 0; i < n; ++i) x[i] = x[i] * inverses_[i];
     for (Index i = n - 1; i > 0; --i) {
       const Lanes *row = values_.get() + row_start(i), found = x[i];
@@ -144,18 +181,22 @@ class LaneFactor {
     }
   }
 
+  // y -= `found` times column j of a sparse L.
+  TTCG_INLINE void eliminate(Index j, Lanes found, Lanes* y) const {
+    const std::int32_t *rows = pattern_->rows.data(), *starts = pattern_->column_starts.data();
+    const Lanes* values = values_.get();
+    for (int at = starts[j], end = starts[j + 1]; at < end; ++at) {
+      y[rows[at]] = y[rows[at]] - values[at] * found;
+    }
+  }
+
   void solve_sparse(const Lanes* b, Lanes* x) const {
     const LanePattern& p = *pattern_;
     const std::int32_t *rows = p.rows.data(), *order = p.structure.order.data();
     const Lanes* values = values_.get();
     Lanes* y = work_.get();
     for (Index j = 0; j < n_; ++j) y[j] = b[order[j]];
-    for (Index j = 0; j < n_; ++j) {
-      const Lanes found = y[j];
-      for (int at = p.column_starts[j], end = p.column_starts[j + 1]; at < end; ++at) {
-        y[rows[at]] = y[rows[at]] - values[at] * found;
-      }
-    }
+    for (Index j = 0; j < n_; ++j) eliminate(j, y[j], y);
     for (Index j = n_ - 1; j >= 0; --j) {
       Lanes sum = y[j] * inverses_[j];
       for (int at = p.column_starts[j + 1] - 1, first = p.column_starts[j]; at >= first; --at) {
@@ -169,7 +210,7 @@ class LaneFactor {
   const Index n_;
   const Real noise_;
   Buffer<Lanes> values_, work_;
-  Buffer<Pack<Real>> pivots_, inverses_;
+  Buffer<Pack<Real>> pivots_, inverses_, weights_;
 };
 
 }  // namespace TTCG_TARGET

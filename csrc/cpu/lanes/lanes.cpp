@@ -1,9 +1,10 @@
 #include "cpu/lanes/lanes.h"
 
-#include "core/driver/system.h"
+#include "core/driver/judge.h"
 #include "cpu/interrupt.h"
 #include "cpu/lanes/factors.h"
 #include "cpu/operators/packed.h"
+#include "cpu/operators/precise.h"
 
 namespace ttcg {
 namespace {
@@ -39,6 +40,7 @@ class Group {
  public:
   Group(const CpuCall& call, const Patterns& patterns)
       : problem_(call.problem),
+        matrices_(call.matrices),
         length_(problem_.n * problem_.parts()),
         pitch_(round_up(length_, kLanes)),
         factor_(patterns.of_factor ? &*patterns.of_factor : nullptr, problem_.n),
@@ -56,12 +58,14 @@ class Group {
     count_ = int(lesser<Index>(kLanes, problem_.matrices - first));
     terms_[0].take(first, count_);
     factor_.factorise(terms_[0]);
+    amplification_ = larger(Real(kFactorMargin) * factor_.amplification(numbers(d_)), Reals{} + 1);
     for (std::size_t l = 1; l < terms_.size(); ++l) terms_[l].take(first, count_);
   }
 
   void solve(Index column) {
     system_ = first_ * problem_.columns + column;
     failed_ = limited_ = iterations_ = products_ = Mask{};
+    lower_error_ = Reals{};
     for (int order = 0; order <= problem_.order; ++order) solve_order(order);
     for (int lane = 0; lane < count_; ++lane) {
       Index* report = problem_.report + system_ + lane * problem_.columns;
@@ -72,6 +76,7 @@ class Group {
       report[kIterations * problem_.systems()] = iterations_[lane];
       report[kProducts * problem_.systems()] = products_[lane];
       report[kStatusOrder * problem_.systems()] = 0;
+      problem_.conditions<Real>()[system_ + lane * problem_.columns] = 1;
     }
   }
 
@@ -79,6 +84,8 @@ class Group {
   static Lanes* numbers(Reals* vector) { return reinterpret_cast<Lanes*>(vector); }
   static TTCG_INLINE Reals size_of(Reals value) { return value < 0 ? -value : value; }
   static TTCG_INLINE Reals size_of(Complex<Reals> z) { return size_of(z.re) + size_of(z.im); }
+
+  static TTCG_INLINE Reals larger(Reals a, Reals b) { return a > b ? a : b; }
 
   static TTCG_INLINE bool any(Mask mask) {
     return total<Real>(mask ? broadcast(Real(1)) : Reals{}) != 0;
@@ -94,113 +101,188 @@ class Group {
 
   TTCG_INLINE Reals largest(const Reals* vector) const {
     Reals most{};
-    for (Index i = 0; i < length_; ++i)
-      most = size_of(vector[i]) > most ? size_of(vector[i]) : most;
+    for (Index i = 0; i < length_; ++i) most = larger(size_of(vector[i]), most);
     return most;
   }
 
-  TTCG_INLINE Reals norm(const Reals* vector) const {
-    Reals sum{};
-    for (Index i = 0; i < length_; ++i) sum += vector[i] * vector[i];
-    for (int lane = 0; lane < kLanes; ++lane) sum[lane] = std::sqrt(sum[lane]);
-    return sum;
+  // As in core/driver/system.h. All but the first are largest entries, which cannot overflow.
+  struct Norms {
+    Reals residual, weighted, size;
+  };
+
+  TTCG_INLINE Norms measure(const Reals* r, const Reals* x) const {
+    const Reals* weights = factor_.weights();
+    Reals sum{}, weighted{}, size{};
+    for (Index i = 0; i < length_; ++i) {
+      sum += r[i] * r[i];
+      weighted = larger(size_of(r[i]) * weights[i >> IsComplex], weighted);
+      size = larger(size_of(x[i]), size);
+    }
+    return {roots(sum), weighted, size};
   }
 
-  // r = c - A0 x, and its norm.
-  TTCG_INLINE Reals find_residual(Reals* x) {
+  // r = c - A0 x
+  TTCG_INLINE Norms find_residual(Reals* x) {
     for (Index i = 0; i < length_; ++i) r_[i] = c_[i];
     terms_[0].subtract(numbers(x), numbers(r_));
-    return norm(r_);
+    return measure(r_, x);
   }
 
-  void solve_order(int order) {
-    if (order < problem_.rhs_terms) {
-      read(problem_.rhs, order, c_);
+  // The current order, scaled by `up`.
+  struct Order {
+    int number;
+    Reals up, absolute_tolerance, tolerance, error;
+    Norms of_rhs, found;
+  };
+
+  // `predicted_error` of core/driver/judge.h, in every lane.
+  TTCG_INLINE Reals predicted(const Order& order) const {
+    constexpr Real kRounding = Real(Limits<Real>::epsilon / 4);
+    const Reals weighted = larger(order.found.weighted, kRounding * order.of_rhs.weighted);
+    const Reals error = larger(weighted / order.found.size * amplification_, Reals{} + kRounding);
+    return order.of_rhs.residual == 0 ? Reals{} : error;
+  }
+
+  void write(Real* row, Reals values) const {
+    for (int lane = 0; lane < count_; ++lane) row[system_ + lane * problem_.columns] = values[lane];
+  }
+
+  void form_rhs(int k) {
+    if (k < problem_.rhs_terms) {
+      read(problem_.rhs, k, c_);
     } else {
       std::fill_n(c_, length_, Reals{});
     }
-    for (int l = 1; l <= order && l < problem_.matrix_terms; ++l) {
-      if (!terms_[l].is_zero()) terms_[l].subtract(numbers(solution(order - l)), numbers(c_));
+    bool has_products = false;
+    for (int l = 1; l <= k && l < problem_.matrix_terms; ++l) {
+      if (terms_[l].is_zero()) continue;
+      terms_[l].subtract(numbers(solution(k - l)), numbers(c_));
+      has_products = true;
     }
+    if (!has_products) lower_error_ = Reals{};
+  }
+
+  void solve_order(int k) {
+    form_rhs(k);
     // A power of two brings c to about one, so that its norms neither overflow nor underflow.
     const Reals most = largest(c_), one = broadcast(Real(1));
     const Reals down = most == 0 ? one : Reals(Mask(most) & Mask(broadcast(Real(INFINITY))));
-    const Reals up = 1 / down;
-    for (Index i = 0; i < length_; ++i) c_[i] *= up;
-    const Reals rhs_norm = norm(c_), absolute = Real(order ? 0 : problem_.atol) * up;
-    Reals tolerance = Real(problem_.rtol) * rhs_norm;
-    tolerance = absolute > tolerance ? absolute : tolerance;
+    Order order;
+    order.number = k;
+    order.up = 1 / down;
+    for (Index i = 0; i < length_; ++i) c_[i] *= order.up;
+    order.of_rhs = measure(c_, c_);
+    order.absolute_tolerance = Real(k ? 0 : problem_.atol) * order.up;
+    order.tolerance = larger(order.absolute_tolerance, Real(problem_.rtol) * order.of_rhs.residual);
 
-    Reals* x = solution(order);
+    Reals* x = solution(k);
     factor_.solve(numbers(c_), numbers(x));
-    Mask solved = rhs_norm != 0;
-    if (order < problem_.guess_terms) solved &= ~keep_good_guess(order, up, tolerance);
+    Mask solved = order.of_rhs.residual != 0;
+    if (k < problem_.guess_terms) solved &= ~keep_good_guess(order);
     iterations_ -= solved;
     products_ += 1;
-    Reals residual = find_residual(x);
-    if (any(~(residual <= tolerance))) residual = refine(x, residual, rhs_norm, tolerance);
+    order.found = find_residual(x);
+    order.error = predicted(order);
+    const Mask done = (order.found.residual <= order.tolerance) &
+                      (order.error <= Real(error_tolerance<Real>(problem_)));
+    if (any(~done)) refine(order, ~done);
 
     Reals overflow{};
     for (Index i = 0; i < length_; ++i) overflow += 0 * (x[i] *= down);
     failed_ |= overflow != 0;
-    from_lanes(x, length_, static_cast<Real*>(problem_.solution) + place(order) * length_,
+    from_lanes(x, length_, static_cast<Real*>(problem_.solution) + place(k) * length_,
                problem_.columns * length_, count_);
-    residual = residual == 0 ? residual : residual / rhs_norm;
-    Real* residuals = static_cast<Real*>(problem_.residual) + place(order);
-    for (int lane = 0; lane < count_; ++lane) residuals[lane * problem_.columns] = residual[lane];
+    const Reals residual = order.found.residual;
+    write(problem_.residuals<Real>(k), residual == 0 ? residual : residual / order.of_rhs.residual);
+    write(problem_.errors<Real>(k), lower_error_ = larger(lower_error_, order.error));
   }
 
-  // Returns the lanes whose start meets the tolerance, and so is the answer.
-  Mask keep_good_guess(int order, Reals up, Reals tolerance) {
-    read(problem_.guess, order, d_);
+  // Returns the lanes whose start the driver would take as the answer.
+  Mask keep_good_guess(const Order& order) {
+    read(problem_.guess, order.number, d_);
     Reals poison{};
     for (Index i = 0; i < length_; ++i) {
       poison += 0 * d_[i];
-      d_[i] *= up;
+      d_[i] *= order.up;
     }
     failed_ |= poison != 0;
-    const Mask good = find_residual(d_) <= tolerance;
+    const Norms found = find_residual(d_);
+    Mask good = found.residual <= order.tolerance;
+    if (is_finite(problem_.xtol)) {
+      good &= (found.weighted <= Real(4 * Limits<Real>::epsilon) * found.size) |
+              (found.residual <= order.absolute_tolerance);
+    }
     products_ += 1;
-    Reals* x = solution(order);
+    Reals* x = solution(order.number);
     for (Index i = 0; i < length_; ++i) x[i] = good ? d_[i] : x[i];
     return good;
   }
 
-  // Iterative refinement. Returns the last residual.
-  __attribute__((noinline)) Reals refine(Reals* x, Reals residual, Reals rhs_norm,
-                                         Reals tolerance) {
+  System new_system(const Order& order, int lane) const {
+    System s{};
+    s.matrix = first_ + lesser(lane, count_ - 1);
+    s.id = system_ + (s.matrix - first_) * problem_.columns;
+    s.order = order.number;
+    s.up_a = order.up[lane];
+    s.up_b = 1;
+    s.run = Run::first;
+    s.order_iterations = 1;
+    s.rhs_norm = order.of_rhs.residual[lane];
+    s.weighted_rhs = order.of_rhs.weighted[lane];
+    s.tolerance = order.tolerance[lane];
+    s.absolute_tolerance = order.absolute_tolerance[lane];
+    s.amplification = amplification_[lane];
+    return s;
+  }
+
+  void find_precise_residual(const System& s, int lane) {
+    const auto in_lane = [&](Reals* vector) { return reinterpret_cast<Real*>(vector) + lane; };
+    const auto term = [&](int k) { return Strided<const Real>{in_lane(solution(k)), kLanes}; };
+    precise_defect<Real, IsComplex>(problem_, matrices_, s, term, {in_lane(r_), kLanes});
+    for (Index i = 0; i < length_; ++i) r_[i][lane] = -r_[i][lane];
+  }
+
+  // Iterative refinement, under the driver's rules.
+  __attribute__((noinline)) void refine(Order& order, Mask open) {
     System systems[kLanes];
-    Mask open = ~(residual <= tolerance), limited{};
-    for (int lane = 0; lane < kLanes; ++lane) {
-      if (!open[lane]) continue;
-      System& s = systems[lane] = System{};
-      s.run = Run::first;
-      s.exact_preconditioner = true;
-      s.rhs_norm = rhs_norm[lane];
-      s.tolerance = tolerance[lane];
-    }
-    for (Reals correction{};;) {
+    for (int lane = 0; lane < kLanes; ++lane) systems[lane] = new_system(order, lane);
+    Reals* x = solution(order.number);
+    for (Norms found = order.found;;) {
+      Mask moving{};
       for (int lane = 0; lane < kLanes; ++lane) {
         if (!open[lane]) continue;
         System& s = systems[lane];
-        ++s.order_iterations;
-        s.correction = correction[lane];
-        judge<Real>(s, residual[lane], problem_.maxiter);
-        open[lane] = -s.open;
-        limited[lane] = -(s.status == Status::rounding_limited);
-        if (s.status > Status::rounding_limited) failed_[lane] = -1;
+        s.residual = order.found.residual[lane] = found.residual[lane];
+        s.weighted = found.weighted[lane];
+        s.size = found.size[lane];
+        judge<Real>(s, problem_);
+        order.error[lane] = Real(s.error);
+        if (s.status > Status::rounding_limited || s.retreating) failed_[lane] = -1;
+        if (s.status == Status::rounding_limited) limited_[lane] = -1;
+        open[lane] = s.open && !s.retreating ? -1 : 0;
+        moving[lane] = s.iterating ? -1 : 0;
       }
       if (!any(open)) break;
-      factor_.solve(numbers(r_), numbers(d_));
-      for (Index i = 0; i < length_; ++i) x[i] = open ? x[i] + d_[i] : x[i];
-      correction = largest(d_) / largest(x);
-      residual = find_residual(x);
-      iterations_ -= open;
+      if (any(moving)) {
+        factor_.solve(numbers(r_), numbers(d_));
+        for (Index i = 0; i < length_; ++i) x[i] = moving ? x[i] + d_[i] : x[i];
+        const Reals correction = largest(d_) / largest(x);
+        for (int lane = 0; lane < kLanes; ++lane) {
+          System& s = systems[lane];
+          s.correction = s.correction_error = correction[lane];
+          s.order_iterations += s.corrected = moving[lane];
+        }
+        find_residual(x);
+        iterations_ -= moving;
+      }
+      for (int lane = 0; lane < kLanes; ++lane) {
+        if (open[lane] && systems[lane].precise) find_precise_residual(systems[lane], lane);
+      }
+      found = measure(r_, x);
       products_ -= open;
     }
-    if (any(limited)) failed_ |= limited & ~(largest(r_) <= rounding_of_product(x));
-    limited_ |= limited;
-    return residual;
+    const Mask stalled = ~(order.found.residual <= order.tolerance);
+    if (any(stalled)) failed_ |= stalled & ~(largest(r_) <= rounding_of_product(x));
   }
 
   // Corrections also stall if A0 is not Hermitian, but then at a residual above this.
@@ -214,6 +296,7 @@ class Group {
   }
 
   const Problem& problem_;
+  const std::vector<Matrix>& matrices_;
   const Index length_, pitch_;
   std::vector<LaneMatrix<Real, IsComplex>> terms_;
   LaneFactor<Real, IsComplex> factor_;
@@ -222,6 +305,7 @@ class Group {
   Index first_ = 0, system_ = 0;          // of the first lane
   int count_ = 0;
   Mask failed_, limited_, iterations_, products_;
+  Reals amplification_, lower_error_;
 };
 
 template <class Real, bool IsComplex>
