@@ -83,6 +83,10 @@ class SetUp:
             self._fingerprint = _fingerprint(matrix, b) if copies else None
         return self
 
+    @property
+    def is_shared(self) -> bool:
+        return self._form is not None
+
     def serves(self, matrix: Coefficient, systems: Systems, thorough: bool) -> bool:
         """A ``thorough`` check also finds writes that torch cannot see, as through NumPy."""
         if self._form != _form_of(systems):

@@ -77,6 +77,8 @@ class Costs:
     most_in_lanes = 128  # real unknowns of a dense matrix
     most_lane_entries = 300_000  # of a sparse factor
     most_for_own_trial = 4  # systems that a trial runs on, so that its iterations are not lost
+    most_for_deep_survey = 2**15  # entries
+    most_for_last_resort = 2e9  # the time of a factor that may mend a poor or failed solve
     filled, nearly_empty = 1 / 8, 1 / 32  # shares of the n^2 entries
     overrun = 1.5  # how many times another's time a choice may run before that one takes over
     orderings_to_wait = 4  # what it may cost before a forecast for the factor is checked
@@ -187,6 +189,17 @@ def is_filled(systems: Systems) -> bool:
     """Whether a product with a stored A0 costs about as much as a pass over n stored directions."""
     matrix, n = systems.matrices[0], systems.b.shape[-1]
     return matrix["format"] == "dense" or matrix.get("nnz", 0) >= Costs.filled * n * n
+
+
+def survey_depth(systems: Systems) -> float:
+    """See csrc/core/driver/survey.h. It goes deep where a product costs next to nothing."""
+    entries = systems.matrices[0].get("nnz", systems.b.shape[-1] ** 2)
+    return 1e-12 if entries <= Costs.most_for_deep_survey else 1e-3
+
+
+def survey_digits(systems: Systems) -> float:
+    """By how many a survey with Jacobi lowers its residual."""
+    return -math.log10(survey_depth(systems) / systems.b.shape[-1]) / 2 if systems.xtol < 1 else 0
 
 
 def digits(systems: Systems) -> float:

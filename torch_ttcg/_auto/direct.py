@@ -42,7 +42,7 @@ def in_lanes(systems: Systems, set_up: SetUp) -> Generator[Attempt, None, Attemp
     matrices, structure = systems.matrices, None
     if systems.observer or systems.trace_length or not systems.maxiter:
         return None
-    if any("product" in matrix for matrix in matrices):
+    if systems.nullspace is not None or any("product" in matrix for matrix in matrices):
         return None
     if systems.packed:
         analysis = kept_analysis(set_up.for_pattern, matrices[0], systems.b.shape[-1], 1)

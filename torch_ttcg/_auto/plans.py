@@ -151,6 +151,7 @@ def weigh_jacobi(
     if history.iterations:
         jacobi.time = history.iterations / history.solves * jacobi.iteration
         return
+    digits += costs.survey_digits(systems) / solves(systems, history)
     usual = Costs.iterations_per_digit if systems.packed else Costs.dense_iterations_per_digit
     few = math.prod(systems.b.shape[1:-1]) <= Costs.most_for_own_trial and not on_noise
     own = few and not systems.order and not systems.observer

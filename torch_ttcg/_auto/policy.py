@@ -13,6 +13,7 @@ import torch
 
 from torch_ttcg._auto import costs, direct, plans
 from torch_ttcg._auto.costs import Costs
+from torch_ttcg._auto.factor import Factor
 from torch_ttcg._auto.plans import Attempt, Choice, Plan
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
@@ -23,6 +24,7 @@ from torch_ttcg._set_up import SetUp
 from torch_ttcg._status import Status
 
 _ITERATIONS, _PRODUCTS, _COUNTS = 1, 2, slice(1, 3)  # rows of a report; the counts are both
+_MAY_BE_ROUNDING = (Status.LOW_ACCURACY, Status.ILL_CONDITIONED, Status.NOT_POSITIVE_DEFINITE)
 _Attempts = Generator[Attempt, None, Attempt]
 _Build = Callable[[str], Preconditioner]
 
@@ -76,6 +78,8 @@ def attempts(
         last = yield from _follow(systems, plan, baseline, failure, set_up, build)
         if learns and last.choice != plan.provisional and last.outcome.worst < failure:
             history.choice = last.choice
+    if may_plan and options.preconditioner == "auto" and last.outcome.worst in _MAY_BE_ROUNDING:
+        last = yield from _last_resort(systems, last, options.method, set_up, build)
     if learns:
         history.solves += systems.solves
         history.iterations += int(last.outcome.report[_ITERATIONS].sum()) / math.prod(b.shape[1:-2])
@@ -99,7 +103,7 @@ def default_method(systems: Systems) -> str:
 def _follow(
     systems: Systems, plan: Plan, baseline: Choice, failure: int, set_up: SetUp, build: _Build
 ) -> _Attempts:
-    if plan.start and plan.start.outcome.worst < Status.MAXITER:
+    if plan.start and plan.start.outcome.worst < Status.MAXITER and systems.xtol == math.inf:
         return plan.start
     start = plan.start.outcome if plan.start else None
     if start and start.worst > Status.MAXITER:
@@ -146,11 +150,32 @@ def _follow(
     return again
 
 
-def _better_of(last: Outcome, earlier: Outcome) -> Outcome:
-    """``last``, but for the systems that only ``earlier`` solved."""
-    back = (last.report[0] >= Status.MAXITER) & (earlier.report[0] < Status.MAXITER)
+def _last_resort(
+    systems: Systems, last: Attempt, method: str, set_up: SetUp, build: _Build
+) -> _Attempts:
+    """A factor in double precision gets further than any iteration in single."""
+    if systems.observer or last.choice.preconditioner == "cholesky":
+        return last
+    rows = costs.Rows(systems.matrices[0].get("nnz", systems.b.shape[-1] ** 2))
+    factor = Factor(systems, rows, systems.solves, set_up.for_pattern, False)
+    while factor.look_closer(Costs.most_for_last_resort):
+        pass
+    try:
+        if factor.time > Costs.most_for_last_resort or build("cholesky")._has_failed:
+            return last
+    except MemoryError:
+        return last
+    choice = Choice("sequential" if method == "auto" else method, "cholesky")
+    yield (again := Attempt(dataclasses.replace(systems, store=None), choice))
+    again.outcome = _better_of(again.outcome, last.outcome, also_if_failed=True)
+    return again
+
+
+def _better_of(last: Outcome, earlier: Outcome, also_if_failed: bool = False) -> Outcome:
+    """``last``, but where it has failed and ``earlier`` has not."""
+    back = (last.report[0] >= Status.MAXITER) & ((earlier.report[0] < Status.MAXITER) | also_if_failed)
     report = torch.where(back, earlier.report, last.report)
     report[_PRODUCTS] = last.report[_PRODUCTS] + earlier.report[_PRODUCTS]
     x = torch.where(back.unsqueeze(-1), earlier.x, last.x)
-    residual = torch.where(back, earlier.residual, last.residual)
-    return Outcome(x, report, residual, int(report[0].max()), None)
+    measures = torch.where(back, earlier.measures, last.measures)
+    return Outcome(x, report, measures, int(report[0].max()), None)

@@ -13,7 +13,9 @@ _NOISE_RTOL, _SHOWS_RATE = 1e-2, 0.3
 
 def on_systems(systems: Systems, length: int) -> Systems:
     """The beginning of a solve of order 0."""
-    return dataclasses.replace(systems, maxiter=length, trace_length=length, is_provisional=True)
+    return dataclasses.replace(
+        systems, maxiter=length, trace_length=length, is_provisional=True, xtol=math.inf
+    )
 
 
 def on_noise(systems: Systems, length: int) -> Systems:
@@ -25,7 +27,11 @@ def on_noise(systems: Systems, length: int) -> Systems:
     noise = torch.rand(1, 1, b.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
     first = Systems(systems.matrices[:1], noise.to(b.dtype), None, 0, _NOISE_RTOL, 0.0, length)
     return dataclasses.replace(
-        first, trace_length=length, packed=systems.packed, is_provisional=True
+        first,
+        trace_length=length,
+        packed=systems.packed,
+        is_provisional=True,
+        nullspace=systems.nullspace,
     )
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import math
 import sys
 import time
 import warnings
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torch_ttcg._cli import demo, market
 from torch_ttcg._engine import failures
+from torch_ttcg._operators.convert import constant_term
+from torch_ttcg._options import Options
 from torch_ttcg._extras import require
 from torch_ttcg._operators.csr import CSR
 from torch_ttcg._ops import cuda, library
@@ -36,6 +39,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", choices=("auto", *METHODS), default="auto")
     add("--preconditioner", choices=("auto", "none", *KINDS), default="auto")
     add("--rtol", type=float, help="on each order's residual (default: 1e-10)")
+    add("--xtol", type=float, help="on each order's estimated error (default: 1e4 rtol)")
+    add("--nullspace", choices=("constant",), help="for a singular A, such as a graph Laplacian")
     add("--maxiter", type=int, help="for each order (default: 50 n, at least 1000)")
     add("--progress", action="store_true", help="show a progress bar")
     add("--info", action="store_true", help="print what was built, and exit")
@@ -86,16 +91,18 @@ def _run(options: argparse.Namespace) -> None:
 
     preconditioner = None if options.preconditioner == "none" else options.preconditioner
     with Progress() if options.progress else contextlib.nullcontext() as callback:
-        keywords = {name: getattr(options, name) for name in ("method", "rtol", "maxiter")}
+        names = ("method", "rtol", "xtol", "nullspace", "maxiter")
+        keywords = {name: getattr(options, name) for name in names}
         keywords |= {"preconditioner": preconditioner, "callback": callback}
         start = time.perf_counter()
         x, info = taylor_solve_ex(A, b, options.order, **keywords)
         seconds = time.perf_counter() - start
     if not info.converged.all():
-        cause = failures.explain(
-            Status(int(info.status.max())), info.residual.max(), options.maxiter
-        )
-        raise ConvergenceError(f"the solve {cause}")
+        index = tuple((info.status == info.status.max()).nonzero()[0].tolist())
+        order = int(info.residual[(slice(None), *index)].nan_to_num(math.inf).argmax())
+        shown = Options(vector=not index, series=True)
+        context = failures.Context(shown, options.maxiter, constant_term(A))
+        raise ConvergenceError(f"the solve {failures.explain(info, index, order, context)}")
     _print_result(x, info, exact, seconds)
     if options.save:
         _save(x, options.save)

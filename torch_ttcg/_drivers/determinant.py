@@ -160,9 +160,8 @@ def _estimate(
     like = _check(first, probes, like)
     if rtol is None:
         rtol = 1e-6 if like.dtype.to_real() == torch.float64 else 1e-4
-    options = checked_options("sequential", "none", rtol, 0.0, maxiter, on_maxiter)._replace(
-        check=check
-    )
+    options = checked_options("sequential", "none", rtol, 0.0, maxiter, on_maxiter, math.inf)
+    options = options._replace(check=check)
     form, rank = first.with_tensors(()), len(first.shape) - 2
     job = _Job(form, rank, like, int(probes), generator, preconditioner, options)
 
@@ -172,7 +171,7 @@ def _estimate(
                 matrix.refuse_captures(like)
         handle = new_handle(None, [like], lasting=False)
         job.is_differentiated = order is not None or _Samples.is_needed(tuple(first.tensors))
-        samples, z, w, x, report, residual, choice = _Samples.call(job, handle, *first.tensors)
+        samples, z, w, x, report, measures, choice = _Samples.call(job, handle, *first.tensors)
         if order is not None:
             samples = Taylor([samples, *_higher_samples(job, [first, *higher], z, w, x, handle)])
     values = (samples if order is None else samples.coeffs).detach()
@@ -183,7 +182,7 @@ def _estimate(
         rounding = torch.finfo(value.dtype).eps * math.sqrt(n) * (n + value.abs())
         rounding = rounding + job.rounding.to(value)
         stderr = stderr + (rounding if order is None else pad_orders(rounding[None], 0, order))
-    solves = make_info(report, residual, choice, False, False)
+    solves = make_info(report, measures, choice, False, False)
     return samples.mean(-1), LogdetInfo(**vars(solves), samples=samples, stderr=stderr)
 
 
@@ -231,7 +230,7 @@ class _Job:
             systems = max(1, math.prod(matrix.shape[:-2]) * self.probes)
             steps = min(default_maxiter(matrix.shape[-1]), max(256, _TRACE_ENTRIES // systems))
         call = engine.Call(self.options._replace(maxiter=steps), self.built)
-        x, report, residual, choice, *trace = engine.solve(
+        x, report, measures, choice, *trace = engine.solve(
             [matrix], z[None], None, handle, call, None, steps
         )
 
@@ -245,7 +244,7 @@ class _Job:
         if known is not None:
             offset = torch.as_tensor(known.logdet(), dtype=weights.dtype, device=weights.device)
             samples = weights + _fitting("logdet", offset, matrix.shape[:-2]).unsqueeze(-1)
-        return samples.to(z.dtype.to_real()), z, w, x[0], report, residual, choice.clone()
+        return samples.to(z.dtype.to_real()), z, w, x[0], report, measures, choice.clone()
 
     def _exactly(self, factor: Cholesky) -> tuple[Tensor, ...]:
         """``run`` with A's own factor, for which x = w. Only derivatives need the probes."""
@@ -256,9 +255,9 @@ class _Job:
             z, w = (self.like.new_empty((*factor.shape[:-1], 0)) for _ in range(2))
         self.fingerprints[:] = [None]
         samples = factor.logdet().unsqueeze(-1).expand(systems).contiguous()
-        _, report, residual, _ = empty_result(z.new_empty((1, *systems[:-1], 0, self.probes)), 0)
+        _, report, measures, _ = empty_result(z.new_empty((1, *systems[:-1], 0, self.probes)), 0)
         choice = encode_choice("sequential", "cholesky").clone()
-        return samples, z, w, w.clone(), report.zero_(), residual.zero_(), choice
+        return samples, z, w, w.clone(), report.zero_(), measures.zero_(), choice
 
     def solve(
         self, A: list[Coefficient], z: Tensor, x: Tensor, handle: Tensor, stage: str = "solve"

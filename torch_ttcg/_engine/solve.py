@@ -108,8 +108,8 @@ def solve(
             prepared = None if in_lanes or name == "none" else build(name)._prepare(systems.b)
             surveyed = survey.arrange(attempt, prepared, set_up, options)
             attempt.outcome = iterate(surveyed, method, prepared, in_lanes)
-            if surveyed.survey_depth:
-                survey.keep(attempt, surveyed, set_up, options)
+            if set_up.is_shared and options.stage == "solve":
+                survey.keep(attempt, surveyed, prepared, set_up)
         if not (attempt.outcome.worst and set_up.lasting):
             break
 

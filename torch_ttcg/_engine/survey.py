@@ -24,12 +24,9 @@ _LEAST_APART = 2**13  # entries of b, from which a call of its own beats a surve
 def arrange(attempt: Attempt, prepared: Any, set_up: SetUp, options: Options) -> Systems:
     """The attempt's systems, with what is known of the matrices or the order to find it out."""
     systems, (method, name, in_lanes) = attempt.systems, attempt.choice
-    b, is_exact = systems.b, name == "cholesky" and getattr(prepared, "is_exact", False)
-    is_chosen = options.preconditioner == "auto" and name in ("jacobi", "cholesky")
-    is_stored = "product" not in systems.matrices[0]
-    if in_lanes or not (is_exact or (is_chosen and is_stored and costs.surveys(systems, options))):
+    if in_lanes or not _is_wanted(systems, name, prepared, options):
         return systems
-    systems = _copy(systems)
+    b, systems = systems.b, _copy(systems)
     systems.amplifications = set_up.amplifications.get(name)
     if systems.amplifications is not None:
         return systems
@@ -37,25 +34,40 @@ def arrange(attempt: Attempt, prepared: Any, set_up: SetUp, options: Options) ->
     systems.amplifications = torch.empty(count, dtype=torch.float64, device=b.device)
     systems.survey_depth = costs.survey_depth(systems)
     is_apart = b.shape[-2] > 1 and b.numel() >= _LEAST_APART and method != "recycle"
-    if is_apart and (is_exact or name == "jacobi") and not cuda.serves(b):
+    if is_apart and _lasts(systems, name, prepared) and not cuda.serves(b):
         nothing = b.new_zeros((1, *b.shape[1:-2], 1, b.shape[-1]))
         alone = dataclasses.replace(systems, b=nothing, x0=None, order=0, observer=None, store=None)
+        alone.trace_length = 0
         if iterate(alone, "sequential", prepared).worst == Status.CONVERGED:
             systems.survey_depth = 0.0
-            if options.stage == "solve":
-                set_up.amplifications[name] = systems.amplifications
     return systems
 
 
-def keep(attempt: Attempt, surveyed: Systems, set_up: SetUp, options: Options) -> None:
-    """For later solves. Only a forward one may, so that a backward pass repeats bit for bit."""
-    name, worst = attempt.choice.preconditioner, attempt.outcome.worst
-    if options.stage != "solve" or surveyed.amplifications is None or not surveyed.b.numel():
+def keep(attempt: Attempt, surveyed: Systems, prepared: Any, set_up: SetUp) -> None:
+    """What a forward solve has found. No other may, so that a backward pass repeats bit for bit."""
+    name, b = attempt.choice.preconditioner, surveyed.b
+    if surveyed.amplifications is None or (attempt.outcome.worst or 0) >= Status.MAXITER:
         return
-    # What a shifted factor has found is in the run's own spectrum, which no later solve gets.
-    is_whole = name == "jacobi" or set_up.preconditioners[name]._prepare(surveyed.b).is_exact
-    if is_whole and (worst or 0) < Status.MAXITER and not cuda.capturing(surveyed.b):
+    if b.numel() and _lasts(surveyed, name, prepared) and not cuda.capturing(b):
         set_up.amplifications[name] = surveyed.amplifications
+
+
+def _is_wanted(systems: Systems, name: str, prepared: Any, options: Options) -> bool:
+    if _is_exact(systems, prepared):
+        return True
+    is_chosen = name == "cholesky" or (name == "jacobi" and options.preconditioner == "auto")
+    is_budget = options.maxiter is not None and options.on_maxiter != "raise"
+    is_stored = "product" not in systems.matrices[0]
+    return is_chosen and is_stored and systems.xtol < 1 and not is_budget
+
+
+def _is_exact(systems: Systems, prepared: Any) -> bool:
+    return getattr(prepared, "is_exact", None) is True and systems.nullspace is None
+
+
+def _lasts(systems: Systems, name: str, prepared: Any) -> bool:
+    """With a shifted factor, the findings are in the run's spectrum, which no other call gets."""
+    return name == "jacobi" or _is_exact(systems, prepared)
 
 
 def _copy(systems: Systems) -> Systems:
