@@ -97,7 +97,11 @@ class LaneFactor {
   }
 
  private:
-  static TTCG_INLINE Lanes from_real(Pack<Real> value) { return Lanes{value}; }
+  static TTCG_INLINE Lanes from_real(Pack<Real> value) {
+    if constexpr (IsComplex) return {value, {}};
+    if constexpr (!IsComplex) return value;
+  }
+
   static TTCG_INLINE Index row_start(Index row) { return row * (row + 1) / 2; }
 
   TTCG_INLINE void set_pivot(Index j, Pack<Real> pivot, Pack<Real> diagonal) {
