@@ -98,7 +98,7 @@ class LaneFactor {
 
  private:
   static TTCG_INLINE Lanes from_real(Pack<Real> value) {
-    if constexpr (IsComplex) return {value, {}};
+    if constexpr (IsComplex) return Lanes{value, Pack<Real>{}};
     if constexpr (!IsComplex) return value;
   }
 
