@@ -60,7 +60,7 @@ def draw(seed: int, n: int | None = None) -> Case:
     A = hard.matrix(random, family, n or random.choice(_SIZES), dtype)
     b, weights = hard.right_hand_side(random, A), hard.right_hand_side(random, A)
     is_sparse = random.random() < (0.8 if (A == 0).mean() > 0.5 else 0.1)
-    return Case(family, A, b, weights, is_sparse, random.choice([1, 1, 1, 9]))
+    return Case(family, A, b, weights, is_sparse, int(random.choice([1, 1, 1, 9])))
 
 
 def _distance(found: Any, exact: np.ndarray) -> float:

@@ -46,7 +46,7 @@ class CpuTeam {
     } else {
       for (Index vector = 0; vector < work.slots * work.terms; ++vector) {
         for (Index row = work.length; row < work.rows; ++row) {
-          work.q[vector * work.rows + row] = work.z[vector * work.rows + row] = 0;
+          for (Real* padded : {work.q, work.z, work.d}) padded[vector * work.rows + row] = 0;
         }
       }
     }

@@ -75,14 +75,14 @@ def test_small_time_steps_from_the_last_answer_add_up(kind, method):
 
 def test_an_infinite_xtol_leaves_the_residual_test_alone(kind, method):
     A, b = t([1e12, -1, 0], [-1, 2, -1], [0, -1, 1]), t(1e12, 0, 0)
-    x, info = ttcg.solve_ex(kind(A), b, method=method, xtol=math.inf)
+    x, info = ttcg.solve_ex(kind(A), b, method=method, xtol=math.inf, preconditioner=None)
     assert info.status == Status.CONVERGED and info.iterations == 1
     assert info.error > 0.1 and relative_error(x, t(1, 1, 1)) > 0.1
 
 
 def test_atol_excuses_xtol(kind, method):
     A, b = t([1e12, -1, 0], [-1, 2, -1], [0, -1, 1]), t(1e12, 0, 0)
-    info = ttcg.solve_ex(kind(A), b, method=method, atol=10.0)[1]
+    info = ttcg.solve_ex(kind(A), b, method=method, atol=10.0, preconditioner=None)[1]
     assert info.status == Status.CONVERGED and info.iterations == 1
 
 
@@ -110,7 +110,7 @@ def test_the_condition_is_that_of_the_preconditioned_matrix(kind, method):
 def test_derivative_options(kind, method):
     A, b = spd(30, condition=1e3), torch.randn(30, dtype=torch.float64, requires_grad=True)
     options = {"method": method, "preconditioner": None}
-    x = ttcg.solve(kind(A), b, derivative_options={"maxiter": 2}, **options)
+    x = ttcg.solve(kind(A), b, rtol=0.5, derivative_options={"maxiter": 2, "rtol": 1e-9}, **options)
     with pytest.raises(ttcg.ConvergenceError, match=r"adjoint solve .* maxiter=2"):
         x.sum().backward()
     own = {"maxiter": 1000, "on_maxiter": "raise", "rtol": 1e-13, "xtol": 1e-10}

@@ -3,7 +3,6 @@
 import copy
 import io
 
-import numpy as np
 import pytest
 import skfem
 import torch
@@ -57,8 +56,9 @@ def test_a_pure_neumann_problem(preconditioner, dtype):
     A, b = ttcg.CSR.from_scipy(stiffness).to(dtype), torch.randn(33 * 33, dtype=dtype)
     b -= b.mean()
     x = ttcg.solve(A, b, nullspace="constant", preconditioner=preconditioner)
-    exact = np.linalg.solve(stiffness.toarray() + 1 / len(b), b.double() - b.double().mean())
-    assert relative_error(x, torch.from_numpy(exact)) < (1e-3 if dtype == torch.float32 else 1e-8)
+    grounded = torch.from_numpy(stiffness.toarray()) + 1 / len(b)
+    exact = torch.linalg.solve(grounded, b.double() - b.double().mean())
+    assert relative_error(x, exact) < (1e-3 if dtype == torch.float32 else 1e-8)
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", "amg", "cholesky"])

@@ -21,7 +21,7 @@ def at_once(
     if systems.observer or set_up.history.solves:
         return None
     if "cholesky" not in built:
-        is_small = not systems.packed and b.shape[-1] <= Costs.most_unweighed
+        is_small = b.shape[-1] <= (Costs.least_to_plan if systems.packed else Costs.most_unweighed)
         try:
             factor = (
                 Fresh.make(matrix, b, set_up.for_pattern) if is_small else Fresh.quick(matrix, b)

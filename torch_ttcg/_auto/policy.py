@@ -46,7 +46,7 @@ def attempts(
     is_large = b.numel() >= Costs.least_to_plan
     if name == "auto":
         name = "jacobi" if A0.values is not None or A0.diagonal() is not None else "none"
-        is_direct = is_large and method == "auto"
+        is_direct = method == "auto" and (is_large or options.maxiter is None)
     else:
         is_direct = name == "cholesky" and by_name and method in ("auto", "sequential")
     if is_direct and may_plan and b.numel():

@@ -68,6 +68,7 @@ class Context(NamedTuple):
     A0: Coefficient | None = None
     first_row: int = 0  # of this process
     nullspace: Tensor | None = None
+    is_factored: bool = False  # whether A0 has a Cholesky factor, if only after a small shift
 
 
 def announce(info: Info, orders: Tensor, context: Context) -> None:
@@ -110,6 +111,7 @@ def explain(info: Info, index: tuple[int, ...], order: int, context: Context) ->
     error, single = float(info.error[place]), info.residual.dtype == torch.float32
     dtype = "single precision" if single else "double precision"
     is_singular = not float(info.condition[index]) * torch.finfo(info.residual.dtype).eps < 1e-3
+    is_singular |= context.is_factored
     singular = (
         'If it is meant to be singular, as for a floating body, pass nullspace="constant" or a basis.'
         if context.nullspace is None

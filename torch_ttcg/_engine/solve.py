@@ -130,7 +130,11 @@ def solve(
     if worst is not None and worst >= Status.LOW_ACCURACY:
         info = make_info(report, measures, choice, options.vector, options.series)
         first_row = communicator.first_row if communicator else 0
-        context = failures.Context(options, systems.maxiter, matrix, first_row, call.nullspace)
+        factor = set_up.preconditioners.get("cholesky") if given is None else None
+        is_factored = factor is not None and not factor._has_failed
+        context = failures.Context(
+            options, systems.maxiter, matrix, first_row, call.nullspace, is_factored
+        )
         failures.announce(info, report[3], context)
     outputs = x, report, measures if options.estimates else measures[: len(x)].clone(), choice
     if not trace_length or outcome.trace is None:

@@ -12,13 +12,17 @@ TTCG_HD double error_tolerance(const Problem& problem) {
   return greater(problem.xtol, 4 * Limits<Real>::epsilon);
 }
 
+// The relative error that the rounding of a residual can hide.
+template <class Real>
+TTCG_HD double unseen_error(const System& s) {
+  return (s.precise ? Limits<Real>::precise_epsilon : Limits<Real>::epsilon) / 4 * s.amplification;
+}
+
 // What the norms of the true residual say of x's relative error.
 template <class Real>
 TTCG_HD double predicted_error(const System& s, const Problem& problem) {
   if (s.rhs_norm == 0 && s.residual == 0) return 0;
-  // A residual can round to nothing. One in extended precision hardly does.
-  const double rounding = s.precise ? 0 : Limits<Real>::epsilon / 4 * s.weighted_rhs;
-  const double error = greater(s.error_left(problem), rounding * s.amplification) / s.size;
+  const double error = greater(s.error_left(problem) / s.size, unseen_error<Real>(s));
   if (s.singular && s.residual > 0) return greater(lesser(error, 1e30), 1.0);
   return error < 1e30 ? greater(error, Limits<Real>::epsilon / 4) : 1e30;
 }
@@ -28,7 +32,8 @@ TTCG_HD void estimate_error(System& s, const Problem& problem) {
   const double predicted = predicted_error<Real>(s, problem);
   if (s.corrected && !s.singular) {
     // A correction measures the error, which a residual that is all rounding overstates.
-    s.error = greater(lesser(predicted, s.correction_error), Limits<Real>::epsilon / 4);
+    const double least = greater(unseen_error<Real>(s) / 16, Limits<Real>::epsilon / 4);
+    s.error = greater(lesser(predicted, s.correction_error), least);
   } else if (!s.has_retreated) {
     s.error = s.corrections ? lesser(predicted, s.error) : predicted;
   }

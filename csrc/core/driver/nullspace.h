@@ -47,6 +47,43 @@ TTCG_HD void project_on_range(Team& team, Real* vector) {
   for (int j = 0; nullity && j <= nullity; ++j) team.run(TakeOut<Real>{{}, vector, j});
 }
 
+// Notes the size of c after its first projection, and after its second whether any of it is left.
+struct MeasureRhs : Phase<1> {
+  bool is_second;
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    span.each([&](auto at, auto* sums) { sums[0] += magnitude(at[w.c]); });
+  }
+
+  template <class Real>
+  TTCG_HD void finish(const Work<Real>&, System& s, const double* sums) const {
+    s.discarding = is_second && sums[0] < s.size / 2;
+    s.size = sums[0];
+  }
+};
+
+struct ClearRhs : Phase<> {
+  TTCG_HD bool wants(const System& s) const { return s.discarding; }
+
+  template <class Real, class Span>
+  TTCG_HD void sweep(const Work<Real>& w, Span span) const {
+    span.each([&](auto at, auto*) { at.store(w.c, at.zero()); });
+  }
+};
+
+// What one pass leaves of c may be mostly rounding. If a second removes that, c had no other part.
+TTCG_DRIVER
+template <class Team>
+TTCG_HD void project_rhs(Team& team) {
+  if (!team.work.problem.nullity) return;
+  for (int pass = 0; pass < 2; ++pass) {
+    project_on_range(team, team.work.c);
+    team.run(MeasureRhs{{}, pass == 1});
+  }
+  team.run(ClearRhs{});
+}
+
 // z = a mix of the basis vectors, the size of a solution
 struct MixBasis : Phase<> {
   template <class Real, class Span>

@@ -14,6 +14,12 @@ template <class Real>
 struct Limits {
   static constexpr bool kDouble = sizeof(Real) == sizeof(double);
   static constexpr double epsilon = kDouble ? DBL_EPSILON : FLT_EPSILON;
+  // See cpu/operators/precise.h. CUDA has no long double, and forms no such residuals.
+#ifdef __CUDACC__
+  static constexpr double precise_epsilon = DBL_EPSILON;
+#else
+  static constexpr double precise_epsilon = kDouble ? double(LDBL_EPSILON) : DBL_EPSILON;
+#endif
   static constexpr int max_exponent = (kDouble ? DBL_MAX_EXP : FLT_MAX_EXP) - 2;
   static constexpr double root_of_max = kDouble ? 1e150 : 1e18;
   // More asymmetry than rounding, or a finite-difference step, explains.

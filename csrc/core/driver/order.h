@@ -98,8 +98,21 @@ struct ScaleOrder : Phase<2> {
   }
 };
 
+// Whether the error estimate is worth another application of M. `scaled_square` is r.W r.
+template <class Real>
+TTCG_HD bool needs_gain(const System& s, const Problem& problem, double scaled_square) {
+  if (problem.exact_preconditioner) {
+    // Rounding leaves a residual in rows of large entries, which may reach those of small ones.
+    const double reach = sqrt(scaled_square * s.mean_weight);
+    return reach > 16 * s.weighted && reach * s.amplification > problem.xtol * s.size;
+  }
+  // After some iterations the last one's M r stands in for this one's, if there is room to spare.
+  constexpr Index kSome = 4;
+  return s.order_iterations < kSome || predicted_error<Real>(s, problem) > problem.xtol / 10;
+}
+
 // r = c - q, with q = A_0 x_k; or r = -q, where that is a precise defect.
-struct CheckResidual : Phase<3> {
+struct CheckResidual : Phase<4> {
   enum Of : int { iterate, own_guess, users_guess } of;
 
   TTCG_HD bool wants(const System& s) const { return s.open; }
@@ -116,6 +129,7 @@ struct CheckResidual : Phase<3> {
       sums[0] += relative * relative;
       sums[1] += weighted * weighted;
       sums[2] += whole * whole;
+      sums[3] += relative * weighted;
     });
   }
 
@@ -131,12 +145,8 @@ struct CheckResidual : Phase<3> {
     if (s.discarding) return;
     const bool is_exact = s.weighted <= 4 * Limits<Real>::epsilon * s.size;
     s.unproven |= of == users_guess && !is_exact && is_finite(problem.xtol) && problem.maxiter > 0;
-    // After some iterations the last one's M r stands in for this one's, if there is room to spare.
-    constexpr Index kSome = 4;
-    const bool is_evident = s.order_iterations >= kSome &&
-                            predicted_error<Real>(s, problem) <= problem.xtol / 10;
-    s.measuring = w.general_preconditioner() && !problem.exact_preconditioner && !is_evident &&
-                  s.run != Run::none && !s.halted && is_finite(s.residual) && s.weighted > 0;
+    const bool has_run = s.run != Run::none && !s.halted && is_finite(s.residual) && s.weighted > 0;
+    s.measuring = w.general_preconditioner() && has_run && needs_gain<Real>(s, problem, sums[3]);
     if (!s.measuring) judge<Real>(s, problem);
   }
 };

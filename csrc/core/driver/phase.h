@@ -19,7 +19,7 @@
 //   precondition(in, out)
 //   observe(order)     runs the callback and returns its Action
 //   checkpoint()       throws if the user has interrupted
-// Products and preconditioners leave the padding alone. That of q and z starts as zero.
+// Products and preconditioners leave the padding alone. That of q, z and d starts as zero.
 //
 // `sweep` gets a span: the caller's share of the rows of a system, or of interleaved systems.
 //   span.scalar(&State::f)      a field, ready to multiply the span's values

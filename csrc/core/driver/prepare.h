@@ -49,7 +49,7 @@ struct CheckDiagonal : Phase<4> {
   }
 
   template <class Real>
-  TTCG_HD void finish(const Work<Real>&, System& s, const double* sums) const {
+  TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     if (sums[2] > 0) s.matrix_fault = greater(s.matrix_fault, Status::not_positive_definite);
     if (!is_finite(sums[3])) s.matrix_fault = Status::non_finite;
     if (s.matrix_fault != Status::converged) return;
@@ -57,6 +57,7 @@ struct CheckDiagonal : Phase<4> {
     const int exponent = (exponent_of<double>(sums[0]) - exponent_of<double>(sums[1])) / 2;
     if (own) {
       set_size(s, exponent);
+      s.mean_weight = sums[1] / double(w.length) * s.unit * s.unit;
     } else {
       s.preconditioner_scale = power_of_two(exponent) * s.inverse_unit * s.inverse_unit;
     }
@@ -95,7 +96,7 @@ struct MakeWeights : Phase<> {
     if (w.problem.preconditioning == Preconditioning::none) {
       s.preconditioner_scale = s.inverse_unit * s.inverse_unit;
     }
-    if (w.problem.exact_preconditioner) s.preconditioner_scale = 1;
+    if (w.problem.exact_preconditioner) s.preconditioner_scale = s.spectrum.inverse_of_smallest = 1;
   }
 };
 

@@ -30,8 +30,7 @@ TTCG_HD void open_order(Team& team, int order, bool has_guess, bool is_users) {
     has_products = true;
   }
   team.run(FormRhs{{}, order, has_products});
-  // Twice, since what the first pass leaves may be all rounding.
-  for (int pass = 0; pass < 2; ++pass) project_on_range(team, w.c);
+  project_rhs(team);
   team.run(OpenOrder{{}, order, has_products});
   team.run(ScaleOrder{{}, has_guess});
   if (!has_guess) return;

@@ -29,6 +29,7 @@ struct System {
   Index id;      // its number in the problem
 
   double unit, inverse_unit;
+  double mean_weight;           // of W, times unit^2
   double preconditioner_scale;  // the multiple of the preconditioner that is about 1 / unit^2
   double asymmetry;             // of A0, relative; zero until it is measured
   double preconditioner_asymmetry;

@@ -48,8 +48,8 @@ struct Workspace : sequential::Workspace<Real> {
 
   template <class Arena>
   TTCG_HD void take_store(Arena& arena) {
-    const Index count = capacity * (kept() ? this->problem.matrices : this->slots);
-    arena.take(all_spectra, kept() ? this->problem.matrices : 0);
+    const Index stores = kept() ? this->problem.matrices : this->slots, count = capacity * stores;
+    arena.take(all_spectra, stores);
     arena.take(all_inverse_curvatures, count);
     arena.take(all_directions, count * this->rows);
     arena.take(all_images, count * this->rows);

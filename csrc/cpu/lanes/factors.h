@@ -66,14 +66,24 @@ class LaneFactor {
         work_(n),
         pivots_(n),
         inverses_(n),
+        roots_(n),
         weights_(n) {}
 
   // A lane that has lost a pivot to rounding, or is not positive definite, gets solutions of NaN.
-  void factorise(const Source& a) { pattern_ ? factorise_sparse(a) : factorise_dense(a); }
+  void factorise(const Source& a) {
+    pattern_ ? factorise_sparse(a) : factorise_dense(a);
+    Pack<Real> most{};
+    for (Index i = 0; i < n_; ++i) {
+      weights_[i] = 1 / roots_[i];
+      most = weights_[i] > most ? weights_[i] : most;
+    }
+    for (Index i = 0; i < n_; ++i) weights_[i] *= most;
+  }
 
   void solve(const Lanes* b, Lanes* x) const { pattern_ ? solve_sparse(b, x) : solve_dense(b, x); }
 
-  // The inverse of A's diagonal.
+  // For each row, how far its residual may move any unknown, but for the
+  // amplification. Where A's diagonal is even, they are its inverse.
   const Pack<Real>* weights() const { return weights_.get(); }
 
   // See Problem::amplifications. As in LINPACK's condition estimate, half a solve runs on a vector
@@ -81,7 +91,7 @@ class LaneFactor {
   Pack<Real> amplification(Lanes* y) const {
     Pack<Real> sum{};
     const auto take = [&](Index j, Index unknown, Lanes partial) {
-      const Pack<Real> size = 1 / roots(weights_[unknown]);
+      const Pack<Real> size = roots_[unknown];
       const Lanes found = partial + from_real(real_part(partial) < 0 ? -size : size);
       sum += real_part(found * inverses_[j] * conjugate(found));
       return found;
@@ -105,7 +115,7 @@ class LaneFactor {
   static TTCG_INLINE Index row_start(Index row) { return row * (row + 1) / 2; }
 
   TTCG_INLINE void set_pivot(Index j, Pack<Real> pivot, Pack<Real> diagonal) {
-    weights_[pattern_ ? pattern_->structure.order[j] : j] = 1 / diagonal;
+    roots_[pattern_ ? pattern_->structure.order[j] : j] = roots(diagonal);
     pivots_[j] = pivot;
     inverses_[j] = 1 / (pivot > noise_ * diagonal ? pivot : broadcast(Real(NAN)));
   }
@@ -214,7 +224,7 @@ class LaneFactor {
   const Index n_;
   const Real noise_;
   Buffer<Lanes> values_, work_;
-  Buffer<Pack<Real>> pivots_, inverses_, weights_;
+  Buffer<Pack<Real>> pivots_, inverses_, roots_, weights_;  // the roots are of the diagonal
 };
 
 }  // namespace TTCG_TARGET

@@ -105,7 +105,8 @@ class Group {
     return most;
   }
 
-  // As in core/driver/system.h. All but the first are largest entries, which cannot overflow.
+  // As in core/driver/system.h. All but the first are largest entries, which cannot overflow. The
+  // weights allow for a residual's reach, since M r would cost as much as the solve.
   struct Norms {
     Reals residual, weighted, size;
   };
@@ -137,9 +138,8 @@ class Group {
 
   // `predicted_error` of core/driver/judge.h, in every lane.
   TTCG_INLINE Reals predicted(const Order& order) const {
-    constexpr Real kRounding = Real(Limits<Real>::epsilon / 4);
-    const Reals weighted = larger(order.found.weighted, kRounding * order.of_rhs.weighted);
-    const Reals error = larger(weighted / order.found.size * amplification_, Reals{} + kRounding);
+    const Reals rounding = broadcast(Real(Limits<Real>::epsilon / 4));
+    const Reals error = larger(order.found.weighted / order.found.size, rounding) * amplification_;
     return order.of_rhs.residual == 0 ? Reals{} : error;
   }
 
