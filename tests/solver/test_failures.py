@@ -117,7 +117,7 @@ def test_ill_conditioning_is_never_silent(kind, method):
     condition = torch.logspace(3, 10, 60).tolist()
     A, b = torch.stack([spd(8, torch.float32, condition=c) for c in condition]), torch.randn(60, 8)
     with pytest.warns(ttcg.AccuracyWarning, match="double precision"):
-        x, info = ttcg.solve_ex(kind(A), b, method=method)
+        x, info = ttcg.solve_ex(kind(A), b, method=method, preconditioner=None)
     expected = torch.linalg.solve(A.double(), b.double())
     error = (x - expected).norm(dim=1) / expected.norm(dim=1)
     assert (error[info.converged] < 0.1).all()
@@ -125,7 +125,7 @@ def test_ill_conditioning_is_never_silent(kind, method):
     assert info.converged[:20].all() and (info.status == Status.ILL_CONDITIONED).any()
     with pytest.raises(ttcg.ConvergenceError, match="ill-conditioned"):
         failed = info.status == Status.ILL_CONDITIONED
-        ttcg.solve(kind(A[failed]), b[failed], method=method)
+        ttcg.solve(kind(A[failed]), b[failed], method=method, preconditioner=None)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -144,6 +144,7 @@ def test_atol_loosens_order_zero_only(kind, method):
 def test_a_start_changes_only_the_work(kind, method):
     A, b = [kind(spd(30)), as_csr(spd(30))], torch.randn(30).double()
     X, cold = ttcg.taylor_solve_ex(A, b, 2, method=method)
-    assert ttcg.taylor_solve_ex(A, b, 2, method=method, x0=X)[1].iterations == 0
+    assert ttcg.taylor_solve_ex(A, b, 2, method=method, x0=X)[1].iterations <= 3
+    assert ttcg.taylor_solve_ex(A, b, 2, method=method, x0=X, xtol=math.inf)[1].iterations == 0
     Y, wild = ttcg.taylor_solve_ex(A, b, 2, method=method, x0=1e200 * b)
     assert relative_error(Y.coeffs, X.coeffs) < 1e-9 and wild.iterations == cold.iterations

@@ -34,7 +34,7 @@ STRIDES = [
 CHOICES = {
     "kind": list(KINDS),
     "method": ["auto", *METHODS],
-    "preconditioner": ["auto", None, "jacobi", "callable", "lowrank", "amg"],
+    "preconditioner": ["auto", None, "jacobi", "callable", "lowrank", "amg", "cholesky"],
     "dtype": DTYPES,
     "n": [*range(1, 13), *range(1, 21), 33],
     "order": range(6),
@@ -82,7 +82,7 @@ def check(
     b = [torch.randn(*batch, n, columns, dtype=dtype) * of_b for _ in range(2)]
     if kind == "torch_csr" and batch:  # torch wants as many entries in each, which zeros can upset
         kind = "torch_coo"
-    if kind == "matrix_free" and preconditioner == "amg":  # it needs the entries
+    if kind == "matrix_free" and preconditioner in ("amg", "cholesky"):  # they need the entries
         kind = "csr"
     given_A = [KINDS[kind](strides(a)) for a in A]
     if kind == "matrix_free" and preconditioner == "jacobi":
@@ -102,8 +102,7 @@ def check(
     worst = Status(int(info.status.max()))
 
     if not info.converged.all():
-        # The cycle is in single precision, which a condition number of 1e7 exhausts.
-        assert difficulty >= (0.5 if preconditioner == "amg" else 0.7)
+        assert difficulty >= 0.7
         try:
             ttcg.taylor_solve(*arguments, **options)
         except ttcg.ConvergenceError as error:

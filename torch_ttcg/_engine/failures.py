@@ -21,7 +21,7 @@ _CAUSES = {
     ),
     Status.ILL_CONDITIONED: "failed: {ill_conditioned}",
     Status.BAD_PRECONDITIONER: (
-        "failed: the preconditioner is not symmetric, or not positive definite. A one-way "
+        "failed: the preconditioner is not positive definite, or not symmetric. A one-way "
         "Gauss-Seidel sweep and an incomplete LU factor are not symmetric. Mend it, or pass "
         'preconditioner="auto".'
     ),

@@ -14,8 +14,7 @@ struct BeginColumn : Phase<> {
   TTCG_HD void finish(const Work<Real>& w, System& s, const double*) const {
     if (w.problem.columns_in_turn()) s.id = s.matrix * w.problem.columns + column;
     if (column > 0) s.products = 0;
-    // A survey's directions count where they are stored, and so serve the solve.
-    if (column > 0 || !w.problem.columns_in_turn()) s.iterations = 0;
+    s.iterations = 0;
     s.status = Status::converged;
     s.status_order = s.order = 0;
     s.failed = s.bad_guess = false;

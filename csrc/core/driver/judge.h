@@ -22,7 +22,8 @@ TTCG_HD double unseen_error(const System& s) {
 template <class Real>
 TTCG_HD double predicted_error(const System& s, const Problem& problem) {
   if (s.rhs_norm == 0 && s.residual == 0) return 0;
-  const double error = greater(s.error_left(problem) / s.size, unseen_error<Real>(s));
+  const double unseen = unseen_error<Real>(s) * greater(s.size, s.weighted_rhs);
+  const double error = greater(s.error_left(problem), unseen) / s.size;
   if (s.singular && s.residual > 0) return greater(lesser(error, 1e30), 1.0);
   return error < 1e30 ? greater(error, Limits<Real>::epsilon / 4) : 1e30;
 }

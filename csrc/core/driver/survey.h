@@ -57,6 +57,17 @@ struct EndSurvey : Phase<1> {
   }
 };
 
+// The method starts afresh, so that a solve takes the same iterations with a survey as without.
+template <class Method>
+struct ForgetSurvey : Phase<0, typename Method::State, Method::template Workspace> {
+  template <class Workspace, class State>
+  TTCG_HD void finish(const Workspace& w, State& s, const double*) const {
+    const Spectrum found = s.spectrum;
+    w.initialise(s);
+    s.spectrum = found;
+  }
+};
+
 TTCG_DRIVER
 template <class Method, class Team>
 TTCG_HD void survey(Team& team, Monitor<Team>& monitor) {
@@ -69,6 +80,7 @@ TTCG_HD void survey(Team& team, Monitor<Team>& monitor) {
     monitor.is_surveying = true;
     Method::run(team, work_of<Method>(w), monitor, false);
     monitor.is_surveying = false;
+    team.update(ForgetSurvey<Method>{});
   }
   team.run(EndSurvey{});
 }

@@ -63,7 +63,7 @@ struct Workspace : sequential::Workspace<Real> {
     s.place = (kept() ? s.matrix : s.slot) * capacity;
     s.offset = (s.place - s.slot) * this->rows;
     s.symmetric = true;
-    if (kept()) s.stored = int(lesser<Index>(this->problem.kept_sizes[s.matrix], capacity));
+    s.stored = kept() ? int(lesser<Index>(this->problem.kept_sizes[s.matrix], capacity)) : 0;
     if (s.stored) s.spectrum = all_spectra[s.matrix];
   }
 
@@ -280,7 +280,7 @@ struct Store : StorePhase<> {
     for (int part = 0; part < w.problem.parts(); ++part) {
       w.inverse_curvatures(s)[s.stored++] = 1 / s.curvature;
     }
-    if (w.problem.extends_store && s.symmetric) w.keep(s, s.stored);
+    if (w.problem.extends_store && s.symmetric && s.run != Run::survey) w.keep(s, s.stored);
     s.drifted |= s.stored == w.dimension();
     aim_higher_if_free(w, s);
   }

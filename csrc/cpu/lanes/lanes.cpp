@@ -139,7 +139,8 @@ class Group {
   // `predicted_error` of core/driver/judge.h, in every lane.
   TTCG_INLINE Reals predicted(const Order& order) const {
     const Reals rounding = broadcast(Real(Limits<Real>::epsilon / 4));
-    const Reals error = larger(order.found.weighted / order.found.size, rounding) * amplification_;
+    const Reals weighted = larger(order.found.weighted, rounding * order.of_rhs.weighted);
+    const Reals error = larger(weighted / order.found.size, rounding) * amplification_;
     return order.of_rhs.residual == 0 ? Reals{} : error;
   }
 
