@@ -1,16 +1,21 @@
+import bz2
 import codecs
 import gzip
+import io
 import re
 import subprocess
 import sys
 import tarfile
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import torch
 
+from torch_ttcg._cli import market
 from torch_ttcg._cli.main import main
 
 SYMMETRIC = "%%MatrixMarket matrix coordinate real symmetric\n% S\n2 2 3\n1 1 4\n2 1 1\n2 2 3\n"
@@ -47,6 +52,7 @@ def test_info(capsys):
     [
         SYMMETRIC,
         SYMMETRIC.replace("real", "integer"),
+        SYMMETRIC.replace("real", "unsigned-integer"),
         SYMMETRIC.replace("symmetric", "hermitian"),
         SYMMETRIC.replace("\n", "\r\n"),
         SYMMETRIC.replace("\n", "\r"),
@@ -121,3 +127,55 @@ def test_a_missing_file_or_extra(run, monkeypatch):
     assert "no folder absent" in run(SYMMETRIC, "--save", "absent/x.pt")[1].err
     monkeypatch.setitem(sys.modules, "scipy.io", None)
     assert "`scipy` extra" in run(SYMMETRIC)[1].err
+
+
+def banner(layout, size, symmetry="general"):
+    return f"%%MatrixMarket matrix {layout} real {symmetry}\n{size}\n"
+
+
+@pytest.mark.parametrize("size", ["0 0", "0 2", "2 0"])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
+def test_an_empty_matrix_is_refused(run, size, symmetry):
+    for empty in banner("array", size, symmetry), banner("coordinate", f"{size} 0", symmetry):
+        for code, output in run(empty), run(SYMMETRIC, rhs=empty):
+            assert code == 1 and "needs a row" in output.err and output.err.count("\n") == 1
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
+@pytest.mark.parametrize(
+    ("start", "filling", "cause"),
+    [
+        (banner("coordinate", "20000000 20000000 1"), "1 1 4\n", "check the size"),
+        (banner("coordinate", "20000000 20000000 1", "symmetric"), "1 1 4\n", "check the size"),
+        (banner("coordinate", "2 20000000 1"), "1 1 4\n", "check the size"),
+        (banner("coordinate", "90000 80000 1"), "1 1 4\n", "check the size"),
+        (banner("coordinate", f"{10**30} {10**30} 1"), "1 1 4\n", "check the size"),
+        (banner("coordinate", "20000000 20000000 20000000") + "1 1 4\n", "", "the file has 1"),
+        (banner("array", f"{10**30} {10**30}") + "4\n", "", "the file has 1"),
+        (banner("array", "2 2"), "1.000\n", "the file has more"),
+        (banner("array", "2 2"), "      ", "too long"),
+    ],
+)
+def test_a_small_file_cannot_ask_for_much_memory(run, pack, start, filling, cause):
+    data = pack(start.encode())
+    data += pack(filling.encode() * 2**13) * 2**8  # 12 MB: packed streams may follow each other
+    run(SYMMETRIC)  # which imports SciPy's reader
+    tracemalloc.start()
+    code, output = run(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert code == 1 and cause in output.err and output.err.count("\n") == 1
+    assert peak < 6e6
+
+
+def test_a_point_load_may_leave_the_known_rows_empty(tmp_path):
+    (path := tmp_path / "b.mtx").write_text(banner("coordinate", "20000000 1 1") + "7 1 4\n")
+    assert market.read(path, 20_000_000).coords[0].tolist() == [6]
+
+
+@pytest.mark.parametrize("dtype", [*np.typecodes["AllInteger"][:8], "f", "d", "F", "D"])
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.coo_array])
+def test_whatever_scipy_writes_is_read(run, form, dtype):
+    scipy.io.mmwrite(file := io.BytesIO(), form(np.array([[4, 1], [1, 3]], dtype)))
+    assert run(file.getvalue(), "--save", "x.npy", "--order", "0")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), [[1 / 11, 7 / 11]])

@@ -1,32 +1,42 @@
 """Reads Matrix Market files as people save them.
 
 SciPy does the parsing. It stops quietly at the first character that is not part of a number, and
-skips entries past the declared count, so the text is checked first.
+skips entries past the declared count, so the text is checked first. The header is checked before
+the rest is unpacked, so that a small file cannot ask for much memory.
 """
 
 import bz2
 import codecs
 import gzip
 import io
+import itertools
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from torch_ttcg._extras import require
 
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)"
-_NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "complex": 2}
+_NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
+_LONGEST_LINE = 2**20
+_FEW = 100_000  # so many empty rows, or zeros of a right-hand side, cost next to nothing
+
+_Line = tuple[int, str]  # with its number
 
 
-def read(path: Path) -> Any:
-    """A SciPy sparse array or a NumPy array. Raises ValueError, in one line, for a bad file."""
+def read(path: Path, n: int = 0) -> Any:
+    """A SciPy sparse array or a NumPy array. Raises ValueError, in one line, for a bad file.
+
+    If the system is known to have ``n`` unknowns, so many rows may be empty.
+    """
     scipy_io = require("scipy.io", "scipy", "Reading a Matrix Market file")
     try:
-        return scipy_io.mmread(
-            io.BytesIO(_tidy(_decode(path.read_bytes())).encode()), spmatrix=False
-        )
+        with path.open("rb") as file:
+            text = _tidy(_lines(file), n)
+        return scipy_io.mmread(io.BytesIO(text.encode()), spmatrix=False)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror or error}") from None
     except (ValueError, OverflowError, EOFError, zlib.error) as error:
@@ -35,36 +45,48 @@ def read(path: Path) -> Any:
         raise ValueError(f"{path}: {cause}") from None
 
 
-def _decode(data: bytes) -> str:
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
-    elif data.startswith(b"BZh"):
-        data = bz2.decompress(data)
-    if data.startswith(b"PK\x03\x04") or data[257:262] == b"ustar":
+def _lines(file: Any) -> Iterator[_Line]:
+    """Those that are not blank, in lower case."""
+    if file.peek().startswith(b"\x1f\x8b"):
+        file = io.BufferedReader(gzip.GzipFile(fileobj=file))
+    elif file.peek().startswith(b"BZh"):
+        file = io.BufferedReader(bz2.BZ2File(file))
+    start = file.peek()
+    if start.startswith(b"PK\x03\x04") or start[257:262] == b"ustar":
         raise ValueError("this is an archive: unpack it, and give the .mtx file inside")
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    with io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", errors="replace") as text:
+        for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(f"line {number} is too long: give each entry a line of its own")
+            if stripped := line.strip():
+                yield number, stripped.lower()
 
 
-def _tidy(text: str) -> str:
+def _tidy(lines: Iterator[_Line], n: int) -> str:
     """The same matrix in the strictest form, once every line is known to be what it should."""
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text.lower()), 1)
-    lines = [(number, stripped) for number, line in numbered if (stripped := line.strip())]
-    layout, field, symmetry = _banner(lines[0][1] if lines else "")
-    body = [(number, line) for number, line in lines[1:] if not line.startswith("%")]
-    if not body:
+    layout, field, symmetry = _banner(next(lines, (0, ""))[1])
+    lines = (line for line in lines if not line[1].startswith("%"))
+    if not (header := next(lines, None)):
         raise ValueError("the line with the matrix's size is missing")
 
     sparse, parts = layout == "coordinate", _NUMBERS_PER_VALUE[field]
     expected = "rows, columns and entries" if sparse else "rows and columns"
-    (size,) = _fields(body[:1], [r"\d+"] * (2 + sparse), expected)
+    (size,) = _fields([header], [r"\d+"] * (2 + sparse), expected)
+    counts = [int(count) for count in size]
+    count = _declared_entries(counts, symmetry, n)
+
     value = ("one number", "two numbers")[parts - 1]
     expected = f"a row, a column and {value}" if sparse else f"{value} (arrays go column by column)"
     # Fortran writes its exponents with a d.
-    body = [(number, line.replace("d", "e")) for number, line in body[1:]]
+    wanted = itertools.islice(lines, min(count + 1, 2**62))
+    body = [(number, line.replace("d", "e")) for number, line in wanted]
     entries = _fields(body, [r"\d+"] * (2 * sparse) + [_NUMBER] * parts, expected)
-    counts = [int(count) for count in size]
-    _check_entries(counts, entries, symmetry)
+    if len(entries) != count:
+        found = len(entries) if len(entries) < count else "more"
+        raise ValueError(f"the header calls for {count} entries, but the file has {found}")
+    if sparse and symmetry != "general":
+        _check_triangle(entries, symmetry)
     _check_lines(counts[: 2 * sparse], [number for number, _ in body], entries)
 
     banner = f"%%MatrixMarket matrix {layout} {'complex' if parts == 2 else 'real'} {symmetry}"
@@ -108,20 +130,36 @@ def _fields(
     return rows
 
 
-def _check_entries(size: list[int], entries: list[tuple[str, ...]], symmetry: str) -> None:
+def _declared_entries(size: list[int], symmetry: str, n: int) -> int:
     rows, columns, *declared = size
+    shape = f"{rows} x {columns}"
+    if not (rows and columns):
+        raise ValueError(f"the header says {shape}: a matrix needs a row and a column")
     if symmetry != "general" and rows != columns:
-        raise ValueError(f"a {symmetry} matrix must be square; got {rows} x {columns}")
-    triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    count = declared[0] if declared else rows * columns if symmetry == "general" else triangle
-    if len(entries) != count:
-        raise ValueError(f"the header calls for {count} entries, but the file has {len(entries)}")
-    if declared and symmetry != "general":
-        places = {(int(row), int(column)) for row, column, *_ in entries}
-        if any(row != column and (column, row) in places for row, column in places):
-            raise ValueError(
-                f"a {symmetry} file must store one triangle, but this has both: call it 'general'"
-            )
+        raise ValueError(f"a {symmetry} matrix must be square; got {shape}")
+    if not declared:
+        triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
+        return rows * columns if symmetry == "general" else triangle
+    # A matrix takes memory for each row, and a right-hand side for each of its zeros too.
+    count = declared[0]
+    has_empty_rows = max(rows, columns) > max(n, 2 * count + _FEW)
+    has_empty_columns = (
+        rows != columns and (min(rows, columns) - count - 1) * max(size) > 100 * _FEW
+    )
+    if has_empty_rows or has_empty_columns:
+        raise ValueError(
+            f"the header says {shape} with {count} entries, which leaves most rows or columns "
+            "empty: check the size"
+        )
+    return count
+
+
+def _check_triangle(entries: list[tuple[str, ...]], symmetry: str) -> None:
+    places = {(int(row), int(column)) for row, column, *_ in entries}
+    if any(row != column and (column, row) in places for row, column in places):
+        raise ValueError(
+            f"a {symmetry} file must store one triangle, but this has both: call it 'general'"
+        )
 
 
 def _check_lines(shape: list[int], numbers: list[int], entries: list[tuple[str, ...]]) -> None:
