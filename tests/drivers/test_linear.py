@@ -9,15 +9,9 @@ from torch.func import functional_call, grad, jacfwd, jacrev
 from torch.testing import assert_close
 
 import torch_ttcg as ttcg
-from tests.systems import KINDS, as_matrix_free, each_dtype, relative_error
+from tests.drivers.fits import KINDS as OWN_KINDS
+from tests.systems import KINDS, each_dtype, relative_error
 
-
-def as_csr(J):
-    m, n = J.shape[-2:]
-    return ttcg.CSR(n * torch.arange(m + 1), torch.arange(n).repeat(m), J.flatten(-2), columns=n)
-
-
-OWN_KINDS = {"dense": lambda J: J, "csr": as_csr, "matrix_free": as_matrix_free}
 each_shape = pytest.mark.parametrize("shape", [(9, 4), (4, 9)], ids=["tall", "wide"])
 
 
@@ -108,14 +102,18 @@ def test_lstsq_failures():
         ttcg.lstsq(J, y * torch.nan)
 
 
-@pytest.mark.parametrize("size", [1e-30, 1e25])
-def test_lstsq_out_of_range_is_right_or_raises(size):
-    J, y = torch.randn(6, 3), torch.randn(6)
-    try:
-        x = ttcg.lstsq(J * size, y)
-    except ttcg.ConvergenceError:
-        return
-    assert relative_error(x * size, torch.linalg.pinv(J) @ y) < 1e-4
+@each_shape
+@pytest.mark.parametrize("kind", OWN_KINDS.values(), ids=OWN_KINDS)
+@pytest.mark.parametrize(
+    ("size", "dtype"),
+    [(1e-30, torch.float32), (1e25, torch.float32)]
+    + [(size, torch.float64) for size in (1e-250, 1e-160, 1e160, 1e250)],
+)
+@pytest.mark.parametrize("method", ["auto", "sequential"])
+def test_lstsq_where_squares_are_out_of_range(method, size, dtype, kind, shape):
+    J, y = torch.randn(shape, dtype=dtype), torch.randn(shape[0], dtype=dtype)
+    x = ttcg.lstsq(kind(J * size), y, method=method)
+    assert relative_error(x * size, torch.linalg.pinv(J) @ y) < torch.finfo(dtype).eps ** 0.6
 
 
 def test_ravel():

@@ -1,96 +1,148 @@
-"""Linear least squares, by CG on the normal equations, whose matrix is never formed."""
+"""Linear least squares: checks the arguments, and solves the augmented system for each order."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.derivatives import vjp
-from torch_ttcg._drivers.trees import check_damping, constant_term
-from torch_ttcg._folding import broadcast
-from torch_ttcg._operators.base import Coefficient, Operator, is_vector
+from torch_ttcg._drivers.augmented.function import Job, solve
+from torch_ttcg._drivers.augmented.system import Goal
+from torch_ttcg._drivers.trees import check_damping
+from torch_ttcg._folding import Shape, broadcast
+from torch_ttcg._operators.base import Coefficient, common_order, is_vector
 from torch_ttcg._operators.convert import coefficients, order_of
-from torch_ttcg._operators.csr import CSR
-from torch_ttcg._operators.matrix_free import MatrixFree
+from torch_ttcg._operators.dtypes import widened, working_dtype
 from torch_ttcg._ops.library import DTYPE_CODES
-from torch_ttcg._solve import solve
-from torch_ttcg._status import ConvergenceError, Status
+from torch_ttcg._options import checked_options
+from torch_ttcg._precision import full_precision
+from torch_ttcg._preconditioners import given
 from torch_ttcg._taylor import Taylor
+from torch_ttcg._torch.transforms import transformed
 
 
+@torch.compiler.disable
 def lstsq(
-    J: Any, y: Tensor | Taylor, damping: float | Tensor | Taylor = 0.0, **options: Any
+    J: Any,
+    y: Tensor | Taylor,
+    damping: float | Tensor | Taylor = 0.0,
+    *,
+    x0: Tensor | Taylor | None = None,
+    rtol: float | None = None,
+    xtol: float | None = None,
+    maxiter: int | None = None,
+    preconditioner: Any = "auto",
+    method: str = "auto",
+    on_maxiter: str = "raise",
+    **others: Any,
 ) -> Any:
     """The x that minimises |J x - y|^2 + damping |x|^2; the shortest one if J is wide.
+
+    It warns with an ``AccuracyWarning`` if the estimated relative error of x is over 1e-3. The
+    keywords are those of ``solve``, for CG on J^H J + damping I, or J J^H + damping I if m < n.
+    See docs/least_squares.md.
 
     Args:
         J: a dense or sparse tensor, ``Taylor``, ``CSR`` or ``MatrixFree``: ``(*batch, m, n)``.
         y: ``(m,)``, ``(*batch, m)`` or ``(*batch, m, k)``.
-        options: keywords of ``solve``, for J^H J + damping I, or J J^H + damping I if m < n.
+        xtol: on the estimated relative error of x. ``math.inf`` leaves CG's answer unchecked.
     """
-    first = coefficients(J, 0)[0]
-    _check(first, y, damping, options)
-    *batch, m, n = first.shape
-    if isinstance(J, Tensor) and J.layout != torch.strided:
-        values, crow, col = first.tensors
-        J = CSR(crow, col, values, columns=n)
-    double = torch.promote_types(y.dtype, torch.float64)
-    if (
-        y.dtype != double
-        and first.values is not None
-        and not callable(options.get("preconditioner"))
-    ):
-        # The square of J's condition number soon leaves nothing of single precision.
-        if options.get("x0") is not None:
-            options["x0"] = options["x0"].to(double)
-        return lstsq(J.to(double), y.to(double), damping, **options).to(y.dtype)
+    order = common_order([order_of(value) for value in (J, y, damping)])
+    matrices = coefficients(J, order or 0, "J")
+    *batch, m, n = _checked_shape(matrices[0], y, damping)
     vector, wide = is_vector((*batch, m, m), y.shape), m < n
-    y = y.unsqueeze(-1) if vector else y
-    y = y.expand(*broadcast((batch, y.shape[:-2])), *y.shape[-2:])
+    _refuse_keywords(others | {"x0": x0} if wide else others)
+    name = given.name_of(preconditioner)
+    options = checked_options(method, name, rtol, 0.0, maxiter, on_maxiter)._replace(vector=vector)
+    inverse = given.as_object(preconditioner, (*batch, min(m, n), min(m, n)))
 
-    def matmat(v: Any, J: Any, damping: Any) -> Any:
-        J = CSR(*J, columns=n) if isinstance(J, tuple) else J
-        return (J @ _adjoint(J, v) if wide else _adjoint(J, J @ v)) + damping * v
-
-    normal = MatrixFree(
-        lambda v, *params: matmat(v.unsqueeze(-1), *params).squeeze(-1),
-        (*batch, min(m, n), min(m, n)),
-        # Indices go as arguments, so that a transform that made them can unwrap them.
-        ((J.crow, J.col, J.values) if isinstance(J, CSR) else J, damping),
-        matmat=matmat,
-        diagonal=_diagonal(first, wide, damping),
+    rhs = _terms(y, vector)
+    rhs = [term.expand(*broadcast((batch, term.shape[:-2])), *term.shape[-2:]) for term in rhs]
+    guesses = (
+        [] if x0 is None else _guesses(x0, y, vector, (*rhs[0].shape[:-2], n, rhs[0].shape[-1]))
     )
-    if wide:
-        x = _adjoint(J, _solve(normal, y, options))
-    else:
-        scale = _scale(constant_term(y).detach())  # lest J^H y underflow, and x pass for zero
-        if options.get("x0") is not None:
-            options["x0"] = (options["x0"].unsqueeze(-1) if vector else options["x0"]) / scale
-        x = _solve(normal, _adjoint(J, y / scale), options) * scale
-    return x.squeeze(-1) if vector else x
+    if working_dtype(matrices, rhs[0], "y")[0]:  # a matvec's params have come out of autocast
+        matrices = [widened(matrix, y.dtype) for matrix in matrices]
+    _refuse_hidden_tensors(matrices, inverse, rhs[0])
+
+    # The square of J's condition number soon leaves nothing of single precision.
+    dtype = y.dtype
+    if matrices[0].values is not None and inverse is None:
+        dtype = torch.promote_types(dtype, torch.float64)
+        matrices = [A.with_tensors([A.tensors[0].to(dtype), *A.tensors[1:]]) for A in matrices]
+    goal = Goal(not wide, False, *_tolerances(options.rtol, xtol, y.dtype, dtype))
+    terms = _solve_orders(
+        Job(options, goal, inverse),
+        [matrix.adjoined() for matrix in matrices] if wide else matrices,
+        _damping_terms(damping, dtype, y.device),
+        [term.to(dtype) for term in rhs],
+        [term.to(dtype) for term in guesses],
+        order or 0,
+    )
+    terms = [(term.squeeze(-1) if vector else term).to(y.dtype) for term in terms]
+    return terms[0] if order is None else Taylor(terms)
 
 
-def _solve(normal: MatrixFree, b: Any, options: dict[str, Any]) -> Any:
-    try:
-        return solve(normal, b, **options)
-    except ConvergenceError as error:
-        status = None if error.info is None else int(error.info.status.max())
-        if status == Status.NON_FINITE:
-            cause = "J, y or damping is not finite, or J's square overflows."
-        elif status in (Status.NOT_POSITIVE_DEFINITE, Status.ILL_CONDITIONED):
-            cause = "J lacks full rank, or nearly so. Add damping."
-        else:
-            cause = f"A below is the normal matrix, which damping would improve. {error}"
-        raise ConvergenceError(f"lstsq failed: {cause}", error.info) from None
+def _solve_orders(
+    job: Job,
+    T: Sequence[Coefficient],
+    damping: Sequence[Tensor],
+    y: Sequence[Tensor],
+    guesses: Sequence[Tensor],
+    order: int,
+) -> list[Tensor]:
+    """Each order has the constant term's matrix, and the lower orders on its right-hand side."""
+    is_tall, (*batch, _, k) = job.goal.wants_x, y[0].shape
+    other = y[0].new_zeros((*batch, T[0].shape[-1], k))
+    found: list[tuple[Tensor, Tensor]] = []
+    for power in range(order + 1):
+        own = y[power] if power < len(y) else torch.zeros_like(y[0])
+        f, g = (own, other) if is_tall else (other, own)
+        with full_precision(own.device):
+            for matrix, (r, x) in zip(T[1:], reversed(found), strict=False):
+                f, g = f - matrix.apply(x), g - matrix.adjoined().apply(r)
+        for term, (_, x) in zip(damping[1:], reversed(found), strict=False):
+            g = g + term * x
+        x0 = guesses[power] if power < len(guesses) else None
+        found.append(solve(job.for_order(power), T[0], damping[0], f, g, x0))
+    return [x if is_tall else r for r, x in found]
 
 
-def _check(J: Coefficient, y: Any, damping: Any, options: dict[str, Any]) -> None:
+def _terms(value: Tensor | Taylor, vector: bool) -> list[Tensor]:
+    terms = value.coeffs.unbind() if isinstance(value, Taylor) else [value]
+    return [term.unsqueeze(-1) if vector else term for term in terms]
+
+
+def _damping_terms(damping: Any, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    if not isinstance(damping, (Tensor, Taylor)):
+        return [torch.tensor(damping, dtype=dtype.to_real(), device=device)]
+    if damping.dtype.is_complex and not dtype.is_complex:
+        raise TypeError(f"damping must be real; got {damping.dtype}")
+    dtype = dtype if damping.dtype.is_complex else dtype.to_real()
+    return _terms(damping.to(device, dtype), False)
+
+
+def _tolerances(
+    rtol: float | None, xtol: Any, given: torch.dtype, working: torch.dtype
+) -> tuple[float, float]:
+    is_single = working.to_real() == torch.float32
+    if rtol is None:
+        rtol = 1e-5 if is_single else 1e-10 if given == working else 1e-8
+    if xtol is None:
+        return rtol, rtol * (10 if is_single else 100)
+    if isinstance(xtol, bool) or not (isinstance(xtol, (int, float)) and 0 <= xtol <= math.inf):
+        raise ValueError(f"xtol must be a number, at least 0, or math.inf; got {xtol!r}")
+    return rtol, xtol
+
+
+def _checked_shape(J: Coefficient, y: Any, damping: Any) -> Shape:
     check_damping(damping)
     if not isinstance(y, (Tensor, Taylor)):
         raise TypeError(f"y must be a tensor or a Taylor; got {type(y).__name__}")
     if len(J.shape) < 2:
         raise ValueError(f"J must have shape (*batch, m, n); got {tuple(J.shape)}")
-    *batch, m, n = J.shape
+    *batch, m, _ = J.shape
     if not y.ndim or y.shape[-1 if is_vector((*batch, m, m), y.shape) else -2] != m:
         raise ValueError(
             f"y must have shape ({m},), (*batch, {m}) or (*batch, {m}, k), to fit J of shape "
@@ -102,48 +154,38 @@ def _check(J: Coefficient, y: Any, damping: Any, options: dict[str, Any]) -> Non
             "J and y must have one dtype of float32, float64, complex64 and complex128; got "
             f"{dtype} and {y.dtype}"
         )
-    for name in ("atol", "callback", *["x0"] * (m < n)):
-        if options.get(name) is not None:
+    return J.shape
+
+
+def _refuse_keywords(keywords: dict[str, Any]) -> None:
+    for name, value in keywords.items():
+        if name not in ("atol", "callback", "x0"):
+            raise TypeError(f"lstsq() got an unexpected keyword argument {name!r}")
+        if value is not None:
             raise ValueError(f"lstsq takes no {name} here: CG runs on other unknowns than x")
 
 
-class _Adjoint(Operator):
-    """Of a stored matrix, or a series of them."""
-
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
-
-    @property
-    def shape(self) -> torch.Size:
-        *batch, m, n = self._matrix.shape
-        return torch.Size((*batch, n, m))
-
-    @property
-    def _order(self) -> int | None:
-        return order_of(self._matrix)
-
-    def _coefficients(self, order: int) -> list[Coefficient]:
-        return [matrix.adjoined() for matrix in coefficients(self._matrix, order)]
+def _guesses(x0: Any, y: Tensor | Taylor, vector: bool, shape: Shape) -> list[Tensor]:
+    if not isinstance(x0, (Tensor, Taylor)):
+        raise TypeError(f"x0 must be a tensor or a Taylor; got {type(x0).__name__}")
+    terms = _terms(x0, vector)
+    own = terms[0].shape
+    fits = len(own) <= len(shape) and own[-2:] == shape[-2:]
+    if not fits or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
+        expected = shape[:-1] if vector else shape
+        raise ValueError(f"x0 must have the solution's shape, {expected}; got {tuple(x0.shape)}")
+    if x0.device != y.device:
+        raise ValueError(f"x0 must be on y's device, {y.device}; got {x0.device}")
+    return [term.detach().expand(shape) for term in terms]
 
 
-def _adjoint(J: Any, v: Any) -> Any:
-    if not isinstance(J, MatrixFree):
-        return _Adjoint(J) @ v
-    origin = torch.zeros((*v.shape[:-2], J.shape[-1], v.shape[-1]), dtype=v.dtype, device=v.device)
-    return vjp(lambda x, J: J @ x, v, origin, J)
-
-
-def _diagonal(J: Coefficient, wide: bool, damping: Any) -> Tensor | None:
-    """That of the normal matrix, for Jacobi; with 1 for an empty row or column."""
-    if J.values is None:
-        return None
-    squares = J.with_tensors([J.values.detach().abs().square(), *J.tensors[1:]])
-    length = J.shape[-1 if wide else -2]
-    ones = torch.ones((length, 1), dtype=J.values.dtype.to_real(), device=J.values.device)
-    sums = (squares if wide else squares.adjoined()).apply(ones)[..., 0] + constant_term(damping)
-    return torch.where(sums == 0, 1, sums.detach())
-
-
-def _scale(y: Tensor) -> Tensor:
-    size = y.abs().sum(-2, keepdim=True)
-    return torch.where((size > 0) & size.isfinite(), size, 1)
+def _refuse_hidden_tensors(matrices: Sequence[Coefficient], inverse: Any, like: Tensor) -> None:
+    """Raise unless a tracer or a transform can follow what the solve does."""
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        raise NotImplementedError("lstsq cannot be exported. Use torch.compile.")
+    if not like.is_meta and (transformed() or torch.is_grad_enabled()):
+        with full_precision(like.device):
+            for matrix in matrices:
+                matrix.refuse_captures(like)
+            if isinstance(inverse, given.Custom) and transformed():
+                inverse.inverse.refuse_captures(like, "preconditioner", derivatives=False)
