@@ -100,6 +100,7 @@ def test_saving_a_series(run, name, load):
     [
         ("", "not a Matrix Market file"),
         ("4,1\n1,3\n", "not a Matrix Market file"),
+        ("\x1b[1m" + SYMMETRIC, "got '\\x1b[1m%%"),
         (SYMMETRIC.replace("real", "pattern"), "no values"),
         (SYMMETRIC.replace("symmetric", "diagonal"), "diagonal"),
         (SYMMETRIC.replace("1 1 4", "1 1 4,5"), "line 4"),

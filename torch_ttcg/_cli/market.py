@@ -101,7 +101,7 @@ def _banner(line: str) -> tuple[str, str, str]:
     if len(words) != 5 or words[:2] != ["matrixmarket", "matrix"]:
         raise ValueError(
             "not a Matrix Market file: it must begin with a line such as "
-            "'%%MatrixMarket matrix coordinate real general'"
+            f"'%%MatrixMarket matrix coordinate real general'; got {line[:60]!r}"
         )
     layout, field, symmetry = words[2:]
     if field == "pattern":
