@@ -116,10 +116,11 @@ def test_lost_rank_warns_and_the_remedy_gives_the_shortest_solution(kind, method
     assert relative_error(ttcg.lstsq(kind(J), y, damping, method=method), shortest) < 1e-4
 
 
-def test_the_differences_along_a_chain_give_it_up_to_a_constant():
-    n = 1500
-    col = torch.arange(n).repeat_interleave(2) + torch.tensor([0, 1]).repeat(n)
-    J = ttcg.CSR(2 * torch.arange(n + 1), col % n, double([-1, 1]).repeat(n), columns=n)
+def test_a_large_graph_gives_its_potential_up_to_a_constant(monkeypatch):
+    n, edges = 2000, 12_000
+    ends = torch.randint(n, (2 * edges,))
+    J = ttcg.CSR(2 * torch.arange(edges + 1), ends, double([-1, 1]).repeat(edges), columns=n)
+    monkeypatch.delattr(ladder, "Factored")  # which would take seconds, and add nothing
     y = J @ normal(n)
     with pytest.warns(ttcg.AccuracyWarning, match="lacks full rank"):
         assert_close(J @ ttcg.lstsq(J, y), y)
@@ -224,6 +225,9 @@ def test_the_options_of_cg(kind, shape):
         assert_close(ttcg.lstsq(kind(J), y, 0.1, preconditioner=exact, maxiter=2), expected)
     for name in None, "jacobi", "lowrank", ttcg.precondition.jacobi(N):
         assert_close(ttcg.lstsq(kind(J), y, 0.1, preconditioner=name), expected)
+    for name in "cholesky", "amg":
+        with pytest.raises(ValueError, match="no stored normal matrix"):
+            ttcg.lstsq(kind(J), y, preconditioner=name)
     with pytest.raises(ttcg.ConvergenceError, match="preconditioner is not"):
         ttcg.lstsq(kind(J), y, preconditioner=torch.neg)
     with pytest.raises(ttcg.ConvergenceError, match="maxiter=1") as raised:

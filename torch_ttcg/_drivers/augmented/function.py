@@ -131,14 +131,7 @@ class _Augmented(Function):
     @staticmethod
     def vmap(info: VmapInfo, dims: tuple[Any, ...], job: Job, *inputs: Any) -> tuple[Any, Any]:
         """The mapped axis becomes a batch axis, which is folded to columns if T lacks it."""
-        f, g, x0 = (
-            v
-            if v is None
-            else v.expand(info.batch_size, *v.shape)
-            if d is None
-            else v.movedim(d, 0)
-            for v, d in zip(inputs[:3], dims[1:4], strict=True)
-        )
+        f, g, x0 = (_stacked(inputs[i], dims[i + 1], info.batch_size) for i in range(3))
         damping, rank, count = inputs[3], f.ndim - 3, len(job.built)
         damping = damping if dims[4] is None else mapped_first(damping, dims[4], rank + 2)
         (own, T), of_built, of_T = job.unpack(inputs[4:]), dims[5 : 5 + count], dims[5 + count :]
@@ -148,6 +141,12 @@ class _Augmented(Function):
             given = job.preconditioner._mapped(inputs[4:], of_built, rank)
             own = dataclasses.replace(own, preconditioner=given)
         return solve(own, T, damping, f, g, x0), (0, 0)
+
+
+def _stacked(v: Tensor | None, dim: int | None, size: int) -> Any:
+    if v is None:
+        return None
+    return v.expand(size, *v.shape) if dim is None else v.movedim(dim, 0)
 
 
 def _or_zeros(tangent: Tensor | None, like: Tensor) -> Tensor:

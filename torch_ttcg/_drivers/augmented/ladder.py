@@ -76,7 +76,7 @@ class Ladder:
             if found and (not self._may_factor or found.error.max() <= max(_ACCEPTED, goal.xtol)):
                 return found
             # A dear factor is not worth it to find the same null vector again.
-            if found and self._iterative.has_null_vector and patience > 10 * _USUAL_ITERATIONS:
+            if found and patience > 10 * _USUAL_ITERATIONS and self._iterative.has_null_vector:
                 return found
 
         dense = self.system.dense

@@ -22,7 +22,7 @@ from torch_ttcg._status import Status
 
 _MOST_CORRECTIONS = 8
 _SHIFT = 8  # times eps: keeps the solve for noise finite if T lacks full rank
-_NULL = 1e3  # times eps: what T may leave of a null vector
+_NULL = 100  # times eps: what T may leave of a null vector
 _MISSED = 1e-2  # the chance that the noise has too little of a singular vector to show it
 
 
@@ -36,7 +36,6 @@ class Unfinished(Unsolved):
 
 class Normal(abc.ABC):
     least_corrections = 0
-    has_null_vector = False  # whether the solve for noise has found one, for every matrix
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -62,7 +61,7 @@ class Normal(abc.ABC):
             size = largest(residual)
             bound = self._error(size, g, r, x, goal)
             error = system.relative(goal, bound, f, g, x if goal.wants_x else r)
-            is_open = (error > goal.xtol) & (size < before / 8) & self._amplification.isfinite()
+            is_open = (error > goal.xtol) & (size < before / 8) & self._survey[1].isfinite()
             is_open |= step < self.least_corrections
             if step == _MOST_CORRECTIONS or not is_open.any():
                 break
@@ -80,26 +79,34 @@ class Normal(abc.ABC):
         return Solution(f - self.system.times(x), x, torch.zeros_like(largest(x)))
 
     @functools.cached_property
-    def _amplification(self) -> Tensor:
-        """About the norm of N's inverse; infinite if rounding makes N singular, or hides that."""
+    def has_null_vector(self) -> bool:
+        """Whether the solve for noise has found one, for every matrix."""
+        system, scale, (image, gain) = self.system, self.system.scale, self._survey
+        if system.is_damped or not gain.isinf().all():
+            return False
+        try:
+            rest = self._inverse(scale * system.transposed(system.times(scale * image)), 1e-6)
+        except Unsolved:
+            return False
+        left = largest(system.times(scale * (image - rest)))
+        return bool((left < _NULL * system.eps * largest(image - rest)).all())
+
+    @functools.cached_property
+    def _survey(self) -> tuple[Tensor, Tensor]:
+        """N^-1 noise, and about the norm of N^-1: infinite if N is singular to within rounding."""
         system = self.system
         noise, shift = system.noise(system.n, 1) * ~system.is_empty, _SHIFT * system.eps
         try:
             image = self._inverse(noise, _MISSED / math.sqrt(system.n), None, shift)
-            is_known = True
         except Unfinished as failure:
-            image, is_known = failure.args[0].x[0].mT, False
+            return failure.args[0].x[0].mT, torch.full_like(system.share, math.inf)
         square, product = ((image.conj() * v).sum(-2, keepdim=True).abs() for v in (image, noise))
-        found = torch.where(square == 0, 1, square / product)
-        found = found.where((found * shift < 0.2) & is_known, math.inf)
-        if found.isinf().any() and not system.is_damped:
-            left = largest(system.times(system.scale * image))
-            self.has_null_vector = bool((left < _NULL * system.eps * largest(image)).all())
-        return found
+        gain = torch.where(square == 0, 1, square / product)
+        return image, gain.where(gain * shift < 0.2, math.inf)
 
     def _error(self, residual: Tensor, g: Tensor, r: Tensor, x: Tensor, goal: Goal) -> Tensor:
         """Of r or of the scaled x, from the residual and from what rounding may hide in it."""
-        system, gain = self.system, self._amplification
+        system, gain = self.system, self._survey[1]
         residual = residual + system.eps * (system.share * largest(r) + largest(system.scale * g))
         rounding = system.eps * largest(system.sizes * x)
         if goal.wants_x:
@@ -120,8 +127,13 @@ class Iterative(Normal):
         if given is not None or options.preconditioner not in ("auto", "jacobi"):
             self._weights = ~system.is_empty / largest(system.sizes)
         if given is None and options.preconditioner not in ("auto", "jacobi", "none"):
-            like = plain(system.noise(system.n, 1).mT)[None]
-            self._given = KINDS[options.preconditioner]._for_solve(self._matrix(0), like, {})
+            kind, matrix = KINDS[options.preconditioner], self._matrix(0)
+            if not kind._can_build(matrix):
+                raise ValueError(
+                    f'lstsq has no stored normal matrix to build "{kind._name}" from: leave '
+                    "preconditioner out, or build it with ttcg.precondition from that matrix"
+                )
+            self._given = kind._for_solve(matrix, plain(system.noise(system.n, 1).mT)[None], {})
 
     def _matrix(self, shift: float) -> FunctionCoefficient:
         system, weights = self.system, self._weights
