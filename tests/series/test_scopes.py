@@ -85,3 +85,20 @@ def test_an_autograd_function_does_not_drop_a_gradient():
     assert_series(Scale.apply(X, 2), 2 * X)
     (checkpoint(torch.square, X * a, use_reentrant=False) + a).coeffs.sum().backward()
     assert a.grad == 12
+
+
+class Cube(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x**3
+
+
+def test_the_remedy_for_an_autograd_function_gives_the_series_and_its_gradient():
+    a = (2 * ONE).requires_grad_()
+    X = ttcg.Taylor([a, 1.0], order=2)
+    with pytest.raises(NotImplementedError, match="formula of its forward directly") as raised:
+        Cube.apply(X)
+    assert "coeffs" not in str(raised.value)  # which would cube each coefficient on its own
+    for Y in X**3, Cube.forward(None, X):
+        assert_series(Y, [8, 12, 6])
+        assert torch.autograd.grad(Y.coeffs[1], a, retain_graph=True)[0] == 12

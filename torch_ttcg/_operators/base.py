@@ -223,8 +223,8 @@ def common_order(orders: Sequence[int | None]) -> int | None:
         if order is not None:
             if found is not None and order != found:
                 raise ValueError(
-                    f"cannot mix series of order {found} and order {order}: give them one order "
-                    "with Taylor(X.coeffs, order)"
+                    f"cannot mix series of order {found} and order {order}: truncate the longer "
+                    "with Taylor(X.coeffs, order), or start both at the higher order"
                 )
             found = order
     return found

@@ -159,13 +159,12 @@ class _Tripwire(Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, tensor: Tensor, name: str) -> NoReturn:
-        _refuse(name, "vmap maps over")
+        _refuse(name, "vmap maps over", "Pass it in params.")
 
 
-def _refuse(name: str, reason: str) -> NoReturn:
-    remedy = (
-        "Use a preconditioner by name or from ttcg.precondition instead."
-        if name == "preconditioner"
-        else "Pass it in params, or detach it if it is a constant."
-    )
+def _refuse(
+    name: str, reason: str, remedy: str = "Pass it in params, or detach it if it is a constant."
+) -> NoReturn:
+    if name == "preconditioner":
+        remedy = "Use a preconditioner by name or from ttcg.precondition instead."
     raise ValueError(f"the {name} has captured a tensor that {reason}. {remedy}")

@@ -48,9 +48,11 @@ def own_coefficients(A: Any, order: int, name: str = "A") -> list[Coefficient]:
         return A._coefficients(order)
     hint = ""
     if isinstance(A, (list, tuple)):
-        hint = " A list of coefficients goes to taylor_solve."
+        hint = " Give nested numbers to torch.tensor, and coefficients to taylor_solve."
     elif hasattr(A, "tocsr"):
         hint = " Convert a SciPy matrix with CSR.from_scipy."
+    elif hasattr(A, "__array__"):
+        hint = " Convert an array with torch.as_tensor."
     elif callable(A):
         hint = " Wrap a function in a MatrixFree."
     raise TypeError(

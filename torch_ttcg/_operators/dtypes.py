@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -41,8 +42,9 @@ def working_dtype(
         raise TypeError(f"A and {name} must have a floating-point or complex dtype; got {names}")
     if len(full if _autocast(x) else dtypes) > 1:
         matrices = "A" if len(A) == 1 else "every coefficient of A"
+        widest = functools.reduce(torch.promote_types, dtypes)
         raise TypeError(
-            f"{name} and {matrices} must have one dtype; got {names}. Cast with .to(dtype)."
+            f"{name} and {matrices} must have one dtype; got {names}. Cast with .to({widest})."
         )
     return (full[0] if full else torch.float32), (None if _autocast(x) else x.dtype)
 

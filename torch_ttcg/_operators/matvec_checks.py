@@ -95,7 +95,7 @@ def refuse_hidden_inputs(
     if near.any() and (change(2) - 2 * near).abs().max() < 0.25 * near.abs().max():
         raise ValueError(
             "the matvec uses one of its params outside autograd, so that its derivative would be "
-            "zero. Write the matvec in torch, or detach that param before passing it."
+            "zero. Write the matvec in torch, or detach that param if no derivative is wanted."
         )
 
 

@@ -32,7 +32,7 @@ def _convert(matrix: Tensor) -> CsrCoefficient:
     if matrix.layout not in (torch.sparse_coo, torch.sparse_csr) or matrix.dense_dim():
         raise TypeError(
             f"a sparse A must be a COO or CSR tensor with no dense axes; got {matrix.layout}. "
-            "Convert it with A.to_sparse_csr()."
+            f"Convert it with A.{'to_dense' if matrix.dense_dim() else 'to_sparse_coo'}()."
         )
     if matrix.ndim < 2:
         raise ValueError(f"A must have shape (*batch, n, n); got {tuple(matrix.shape)}")

@@ -1,5 +1,7 @@
 """From whatever the user gave as the preconditioner to a name and a ``Preconditioner``."""
 
+import functools
+import types
 from typing import Any
 
 import torch
@@ -36,6 +38,7 @@ def name_of(given: Any) -> str:
     if _is_built(given):
         return given._name
     if callable(given):
+        _refuse_builder(given)
         return Custom._name
     names = "".join(f'"{name}", ' for name in KINDS)
     raise ValueError(
@@ -63,6 +66,22 @@ def updated(given: Any, A: Any, constant_term: Coefficient) -> Any:
             f"changed itself; got {type(new).__name__}"
         )
     return given if new is None else new
+
+
+def _refuse_builder(given: Any) -> None:
+    """What makes a preconditioner is callable too, and would get a residual for A."""
+    maker = given.func if isinstance(given, functools.partial) else given
+    if isinstance(maker, types.FunctionType) and str(maker.__module__).startswith(__package__):
+        name = maker.__name__
+        raise TypeError(
+            f"ttcg.precondition.{name} builds a preconditioner, and has not been called: pass "
+            f'preconditioner=ttcg.precondition.{name}(A), or preconditioner="{name}"'
+        )
+    if isinstance(maker, type):
+        raise TypeError(
+            f"preconditioner is the class {maker.__name__}: pass an object, such as "
+            "ttcg.precondition.jacobi(A)"
+        )
 
 
 def _is_built(given: Any) -> bool:

@@ -18,7 +18,10 @@ PROPERTIES: dict[str, Rule] = {}
 _NUMPY_KEYWORDS = {"axis": "dim", "keepdims": "keepdim"}
 
 _SPARSE = "Put a Taylor of values in a ttcg.CSR, as CSR.assembler does from triplets."
-_DIFFERENTIATE = "Autograd works on tensors: give it X.coeffs, or a function of them."
+_DIFFERENTIATE = (
+    "Autograd works on tensors: differentiate a coefficient, such as Y.coeffs[k]. For the series "
+    "of a derivative, use torch.func.jvp, with a series such as torch.ones_like(x) as its tangent."
+)
 _REMEDIES = {
     "new_tensor": "Join series with torch.stack, and convert one with X.to.",
     **dict.fromkeys(["to_sparse", "to_sparse_coo", "to_sparse_csr"], _SPARSE),

@@ -26,7 +26,7 @@ def from_outside_the_jet() -> RuntimeError:
         "a Taylor from outside is used within jet, hessian or derivative_tensor, whose t is "
         "another variable: series do not nest. For mixed derivatives, make both variables inputs "
         "of one hessian or derivative_tensor, or take the outer one with torch.func.jvp or grad. "
-        "For a constant, read X.coeffs before the call."
+        "For its constant term, read X.coeffs[0] before the call."
     )
 
 
@@ -42,7 +42,8 @@ def refuse_reverse_mode(leaf: Tensor) -> None:
         raise NotImplementedError(
             "torch.func.vjp, grad and jacrev have no rule for a Taylor within jet, hessian or "
             "derivative_tensor. Put them outside, as in torch.func.grad(lambda x: jet(f, (x,), "
-            "(v,), k).coeffs[k]), or use torch.func.jvp inside."
+            "(v,), k).coeffs[k]), or use torch.func.jvp inside, with a series such as "
+            "torch.ones_like(x) as its tangent."
         )
 
 
@@ -83,6 +84,6 @@ def refuse_autograd_function(series_type: type[Any]) -> None:
         ):
             raise NotImplementedError(
                 "a custom autograd.Function has no rule for a Taylor, and would drop its gradient. "
-                "Give checkpoint use_reentrant=False, call the Function's formula directly, or "
-                "apply the Function to X.coeffs."
+                "Call the formula of its forward directly: autograd then differentiates that, and "
+                "its own backward is not used. For checkpoint, pass use_reentrant=False."
             )

@@ -84,8 +84,8 @@ def _writable(name: str, write: Callable[[Any, Any], Any]) -> Any:
 
 def _refuse_assignment(self: Taylor, value: Any) -> NoReturn:
     raise AttributeError(
-        "a Taylor has no .data or .grad to assign. Write with X.detach().copy_(Y), and use "
-        "X.coeffs.grad."
+        "a Taylor has no .data or .grad to assign. Write with X.detach().copy_(Y). Gradients go to "
+        "the tensors that X was made from."
     )
 
 
@@ -93,7 +93,7 @@ def _refuse_conversion(self: Taylor, *args: Any, **kwargs: Any) -> NoReturn:
     raise TypeError(
         "a Taylor cannot become a number, an array or a plain tensor: its higher coefficients "
         "would be lost. Use torch's functions in place of math's or NumPy's, torch.stack in place "
-        "of torch.tensor, and X.coeffs[0] for the constant term."
+        "of torch.tensor, and X.coeffs[0] only where a constant, with no derivative in t, is meant."
     )
 
 
@@ -200,7 +200,9 @@ class Taylor:
             return registry.PROPERTIES[name](self)
         if name in registry.METHODS or (name[0] != "_" and callable(getattr(Tensor, name, None))):
             return functools.partial(_method, name, self)
-        raise AttributeError(f"a Taylor has no attribute {name!r}; its tensor is .coeffs")
+        raise AttributeError(
+            f"a Taylor has no attribute {name!r}; its tensor is .coeffs, with the order axis first"
+        )
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)

@@ -217,7 +217,7 @@ def _require_entries(matrix: Coefficient) -> None:
         raise ValueError(
             "a Cholesky factor needs the entries of A: pass a CSR or a tensor, build "
             "ttcg.precondition.cholesky from an assembled matrix that is like it, or use "
-            '"jacobi" or "lowrank"'
+            '"lowrank", or "jacobi" if the MatrixFree has its diagonal'
         )
 
 

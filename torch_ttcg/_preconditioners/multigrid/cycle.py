@@ -111,7 +111,7 @@ class Multigrid(Scaled):
             raise ValueError(
                 "multigrid needs the entries of A: pass a CSR or a tensor, build "
                 "ttcg.precondition.amg from an assembled matrix that is like it, or use "
-                '"jacobi" or "lowrank"'
+                '"lowrank", or "jacobi" if the MatrixFree has its diagonal'
             )
         tensors, aggregates = levels.set_up(matrix, earlier, **options)
         built = cls(*tensors)

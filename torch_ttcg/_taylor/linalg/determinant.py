@@ -26,7 +26,7 @@ _MOST_MINORS = 8
 def _signed_pivots(constant: Tensor) -> Tensor:
     """Factors whose product is the determinant. torch's own is wrong under nested ``jvp``."""
     LU, rows, _ = torch.linalg.lu_factor_ex(constant)
-    refuse(lost_pivots(LU), f"slogdet: {SINGULAR} det has a series there.")
+    refuse(lost_pivots(LU), f"slogdet: {SINGULAR} det has a series at t = 0.")
     swapped = rows != torch.arange(1, LU.shape[-1] + 1, device=LU.device)
     return LU.diagonal(0, -2, -1) * (1 - 2 * swapped)
 

@@ -173,8 +173,8 @@ def _pseudoinverse(name: str, A: Any, **tolerances: Any) -> Any:
     _matrix(name, A, square=False)
     refuse(
         linalg.matrix_rank(_at_zero(A), **tolerances) < min(A.shape[-2:]),
-        f"{name}: the constant term has lost rank, where the result is not continuous. Use "
-        "ttcg.lstsq with damping, or expand at another point.",
+        f"{name}: the constant term has lost rank, where the result is not continuous. Drop the "
+        "dependent rows or columns, or expand at another point.",
     )
     wide = A.shape[-2] < A.shape[-1]
     Q, R = linalg.qr(A.mH if wide else A)

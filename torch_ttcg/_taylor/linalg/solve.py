@@ -17,7 +17,7 @@ Structure = Literal["general", "upper", "lower"]
 _TRANSPOSED: dict[Structure, Structure] = {"general": "general", "upper": "lower", "lower": "upper"}
 SINGULAR = (
     "the constant term of the matrix is singular to working precision, so the result has no Taylor "
-    "series at t = 0. Expand at another point, or regularise the matrix."
+    "series at t = 0. Expand at another point."
 )
 
 

@@ -32,8 +32,8 @@ def cholesky(A: Taylor) -> Taylor:
     L_0, failed = torch.linalg.cholesky_ex(A.coeffs[0])
     refuse(
         failed != 0,
-        "cholesky: the constant term is not positive definite. Add a multiple of the identity, or "
-        "use lu or eigh.",
+        "cholesky: the constant term is not positive definite. Check its sign, or use solve, lu or "
+        "eigh, which do not need that.",
     )
     return Taylor(_lift(A.coeffs, L_0, L_0.mH, upper_half(A.shape[-1], A))[0])
 

@@ -21,8 +21,8 @@ def first_series(*operands: Operand) -> Taylor:
     for other in rest:
         if other.order != first.order:
             raise ValueError(
-                f"cannot mix series of order {first.order} and order {other.order}: pad or "
-                "truncate one with Taylor(X.coeffs, order)"
+                f"cannot mix series of order {first.order} and order {other.order}: truncate "
+                "the longer with Taylor(X.coeffs, order), or start both at the higher order"
             )
     return first
 
