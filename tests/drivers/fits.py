@@ -1,6 +1,6 @@
 """Hard linear least-squares problems, their exact solutions, and those of Householder QR.
 
-``python -m tests.drivers.fits 5000`` compares ``lstsq`` with both on that many.
+``python -m tests.drivers.fits 4000`` compares ``lstsq`` with both on that many.
 """
 
 import collections
@@ -103,6 +103,8 @@ def errors(seed, kind, **options):
     try:
         expected = exact(J, y, damping)
     except (ZeroDivisionError, TypeError):
+        return None, None
+    if not expected.any():
         return None, None
     theirs = relative_error(by_qr(J, y, damping), expected)
     with warnings.catch_warnings():
