@@ -60,6 +60,8 @@ class Costs:
     usual_iterations = 20  # of a solve, until one has been seen
     side_by_side, side_by_side_columns = 0.3, 4  # plain CG's product, for each of so many columns
 
+    survey_depth, deep_survey_depth = 1e-3, 1e-12  # see csrc/core/driver/survey.h
+
     # Below these sizes a step does not repay its own cost.
     least_to_plan = 65  # entries of b
     least_to_sample = 2**14  # multiplications in one iteration of all solves
@@ -78,6 +80,7 @@ class Costs:
     most_lane_entries = 300_000  # of a sparse factor
     most_for_own_trial = 4  # systems that a trial runs on, so that its iterations are not lost
     most_for_deep_survey = 2**15  # entries
+    most_always_surveyed = 128  # unknowns
     most_for_last_resort = 2e9  # the time of a factor that may mend a poor or failed solve
     filled, nearly_empty = 1 / 8, 1 / 32  # shares of the n^2 entries
     overrun = 1.5  # how many times another's time a choice may run before that one takes over
@@ -192,9 +195,13 @@ def is_filled(systems: Systems) -> bool:
 
 
 def survey_depth(systems: Systems) -> float:
-    """See csrc/core/driver/survey.h. It goes deep where a product costs next to nothing."""
-    entries = systems.matrices[0].get("nnz", systems.b.shape[-1] ** 2)
-    return 1e-12 if entries <= Costs.most_for_deep_survey else 1e-3
+    """It goes deep where that costs next to nothing."""
+    matrix, n = systems.matrices[0], systems.b.shape[-1]
+    if "product" in matrix:
+        is_cheap = n <= Costs.usual_iterations
+    else:
+        is_cheap = matrix.get("nnz", n * n) <= Costs.most_for_deep_survey
+    return Costs.deep_survey_depth if is_cheap else Costs.survey_depth
 
 
 def survey_digits(systems: Systems) -> float:

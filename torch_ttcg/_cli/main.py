@@ -110,7 +110,8 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _read_system(matrices: list[Path], rhs: list[Path]) -> tuple[list[Any], list[Tensor]]:
-    arrays = [market.read(path) for path in (*matrices, *rhs)]
+    arrays = [market.read(matrices[0])]
+    arrays += [market.read(path, arrays[0].shape[0]) for path in (*matrices[1:], *rhs)]
     dtype = "complex128" if any(array.dtype.kind == "c" for array in arrays) else "float64"
     n = arrays[0].shape[0]
     A: list[Any] = []

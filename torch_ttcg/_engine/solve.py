@@ -109,7 +109,7 @@ def solve(
             surveyed = survey.arrange(attempt, prepared, set_up, options)
             attempt.outcome = iterate(surveyed, method, prepared, in_lanes)
             if set_up.is_shared and options.stage == "solve":
-                survey.keep(attempt, surveyed, prepared, set_up)
+                survey.keep(attempt, surveyed, set_up)
         if not (attempt.outcome.worst and set_up.lasting):
             break
 

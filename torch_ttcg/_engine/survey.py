@@ -1,7 +1,8 @@
 """Decides which solves first look for small eigenvalues: see csrc/core/driver/survey.h.
 
-A factor needs one more substitution for that. Jacobi needs a run on noise, and gets it only as the
-choice of "auto". Multigrid and low rank invert the small eigenvalues, which then show in M r.
+A factor needs one more substitution for that. Jacobi needs a run on noise, which adds up to half to
+a single solve. So it gets one as the choice of "auto" for a stored matrix, and on small systems.
+Multigrid and low rank invert the small eigenvalues, which then show in M r.
 """
 
 import dataclasses
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 
 from torch_ttcg._auto import costs
+from torch_ttcg._auto.costs import Costs
 from torch_ttcg._auto.plans import Attempt
 from torch_ttcg._ops import cuda
 from torch_ttcg._ops.iterate import Systems, iterate
@@ -31,10 +33,10 @@ def arrange(attempt: Attempt, prepared: Any, set_up: SetUp, options: Options) ->
     if systems.amplifications is not None:
         return systems
     count = math.prod(b.shape[1:-2])
-    systems.amplifications = torch.empty(count, dtype=torch.float64, device=b.device)
+    systems.amplifications = torch.ones(count, dtype=torch.float64, device=b.device)
     systems.survey_depth = costs.survey_depth(systems)
     is_apart = b.shape[-2] > 1 and b.numel() >= _LEAST_APART and method != "recycle"
-    if is_apart and _lasts(systems, name, prepared) and not cuda.serves(b):
+    if is_apart and not cuda.serves(b):
         nothing = b.new_zeros((1, *b.shape[1:-2], 1, b.shape[-1]))
         alone = dataclasses.replace(systems, b=nothing, x0=None, order=0, observer=None, store=None)
         alone.trace_length = 0
@@ -43,31 +45,25 @@ def arrange(attempt: Attempt, prepared: Any, set_up: SetUp, options: Options) ->
     return systems
 
 
-def keep(attempt: Attempt, surveyed: Systems, prepared: Any, set_up: SetUp) -> None:
+def keep(attempt: Attempt, surveyed: Systems, set_up: SetUp) -> None:
     """What a forward solve has found. No other may, so that a backward pass repeats bit for bit."""
-    name, b = attempt.choice.preconditioner, surveyed.b
-    if surveyed.amplifications is None or (attempt.outcome.worst or 0) >= Status.MAXITER:
-        return
-    if b.numel() and _lasts(surveyed, name, prepared) and not cuda.capturing(b):
-        set_up.amplifications[name] = surveyed.amplifications
+    found, b = surveyed.amplifications, surveyed.b
+    has_ended_well = (attempt.outcome.worst or 0) < Status.STOPPED
+    if found is not None and has_ended_well and b.numel() and not cuda.capturing(b):
+        set_up.amplifications[attempt.choice.preconditioner] = found
 
 
 def _is_wanted(systems: Systems, name: str, prepared: Any, options: Options) -> bool:
-    if _is_exact(systems, prepared):
+    if getattr(prepared, "is_exact", None) is True:
         return True
-    is_chosen = name == "cholesky" or (name == "jacobi" and options.preconditioner == "auto")
+    matrix, is_auto = systems.matrices[0], options.preconditioner == "auto"
     is_budget = options.maxiter is not None and options.on_maxiter != "raise"
-    is_stored = "product" not in systems.matrices[0]
-    return is_chosen and is_stored and systems.xtol < 1 and not is_budget
-
-
-def _is_exact(systems: Systems, prepared: Any) -> bool:
-    return getattr(prepared, "is_exact", None) is True and systems.nullspace is None
-
-
-def _lasts(systems: Systems, name: str, prepared: Any) -> bool:
-    """With a shifted factor, the findings are in the run's spectrum, which no other call gets."""
-    return name == "jacobi" or _is_exact(systems, prepared)
+    if systems.xtol >= 1 or is_budget or "communicator" in matrix:
+        return False
+    if is_auto and "product" not in matrix:
+        return name in ("jacobi", "cholesky")
+    is_small = systems.b.shape[-1] <= Costs.most_always_surveyed
+    return name == "cholesky" or (is_small and (is_auto or name == "jacobi"))
 
 
 def _copy(systems: Systems) -> Systems:

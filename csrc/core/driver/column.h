@@ -21,7 +21,7 @@ struct BeginColumn : Phase<> {
     s.halted = stopped;
     s.guess_allowance = 1;
     s.lower_error = 0;
-    s.has_passed = false;
+    s.has_passed = s.was_misled = false;
     s.restart = true;
     if (s.matrix_fault != Status::converged) s.fail(s.matrix_fault);
     for (int k = 0; k <= w.problem.order; ++k) w.record(s, k) = OrderRecord{};

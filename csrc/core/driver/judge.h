@@ -115,7 +115,7 @@ TTCG_HD bool order_has_ended(System& s, const Problem& problem) {
     if (s.has_retreated && s.residual <= 2 * s.tolerance) return accept<Real>(s, problem);
   }
   if (s.has_retreated) s.has_passed = s.has_retreated = false;  // it did not pass after all
-  s.has_passed |= meets && s.run != Run::none;
+  s.has_passed |= meets && (s.run != Run::none || s.was_misled);
   if (s.corrected && !s.exhausted && judge_correction<Real>(s, problem)) return true;
   if (is_spent) s.report(Status::maxiter);
   return is_spent;

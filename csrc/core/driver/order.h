@@ -256,6 +256,9 @@ struct CloseOrder : Phase<1> {
     if (!is_finite(sums[0])) s.fail(Status::non_finite);
     s.halted |= w.problem.is_provisional && s.failed;
     w.record(s, s.order) = OrderRecord{s.order_iterations, s.settled_residual, s.settled_error};
+    if (s.order == 0) {
+      s.first_amplification = greater(s.amplification, s.spectrum.inverse_of_smallest);
+    }
     s.lower_error = s.status == Status::non_finite ? NAN : greater(s.lower_error, s.error);
     w.problem.template residuals<Real>(s.order)[s.id] =
         Real(s.true_residual == 0 ? 0 : s.true_residual / s.rhs_norm);

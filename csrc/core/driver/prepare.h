@@ -93,7 +93,9 @@ struct MakeWeights : Phase<> {
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double*) const {
+    s.needs_survey = w.problem.surveys();
     if (w.problem.preconditioning == Preconditioning::none) {
+      s.needs_survey &= !s.uneven_rows;  // which alone would make A0 look singular
       s.preconditioner_scale = s.inverse_unit * s.inverse_unit;
     }
     if (w.problem.exact_preconditioner) s.preconditioner_scale = s.spectrum.inverse_of_smallest = 1;

@@ -70,9 +70,8 @@ TTCG_HD void solve_order(Team& team, Monitor<Team>& monitor, bool has_guess, boo
 // A full restart goes back to order 0. So does the end, if the callback has jumped over an order.
 TTCG_DRIVER
 template <class Method, class Team>
-TTCG_HD void solve_orders(Team& team, Monitor<Team>& monitor) {
+TTCG_HD void solve_orders(Team& team, Monitor<Team>& monitor, bool revisiting) {
   const Problem& problem = team.work.problem;
-  bool revisiting = false;
   for (int order = 0; order <= problem.order; ++order) {
     monitor.order = order;
     const bool begun = problem.method.can(MethodTraits::kSolvesAhead) && order > 0;
@@ -95,12 +94,16 @@ TTCG_HD void solve(Team& team) {
   const Problem& problem = team.work.problem;
   Monitor<Team> monitor{team};
   prepare<Method>(team);
-  if (problem.surveys()) survey<Method>(team, monitor);
   const Index columns = problem.columns_in_turn() ? problem.columns : 1;
   for (Index column = 0; column < columns; ++column) {
     team.update(BeginColumn{{}, column, monitor.stopped});
     team.run(LoadGuess{});
-    solve_orders<Method>(team, monitor);
+    // One loop, so that the CUDA kernels hold a single copy of each.
+    for (int pass = problem.exact_preconditioner ? -1 : 0; pass < 2; ++pass) {
+      if (pass >= 0) solve_orders<Method>(team, monitor, pass > 0);
+      if (!survey<Method>(team, monitor) && pass >= 0) break;
+      team.update(ApplyAction{{}, Action::restart});
+    }
     if (!problem.is_provisional && team.any(&System::failed)) {
       monitor.measure_symmetry();
       name_cause(team);

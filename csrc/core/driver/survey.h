@@ -1,5 +1,8 @@
 // Looks at what A0^-1 makes of noise. A right-hand side such as A0 x hides the small eigenvalues
 // from CG, and with them most of the error.
+//
+// With a factor that takes one substitution, before the solve. A run of CG comes after it, so that
+// it can use the solve's stored directions, and the solve is repeated only if it was misled.
 #pragma once
 
 #include "core/driver/monitor.h"
@@ -9,6 +12,8 @@ inline namespace TTCG_TARGET {
 
 // r = white noise, for A0 scaled to a unit diagonal.
 struct BeginSurvey : Phase<1> {
+  TTCG_HD bool wants(const System& s) const { return s.needs_survey && !s.failed && !s.halted; }
+
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.sum_entries([&](const System&, Index row, Index index, double* sums) {
@@ -20,8 +25,10 @@ struct BeginSurvey : Phase<1> {
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
+    s.needs_survey = s.exhausted = false;
     s.run = Run::survey;
     s.iterating = s.matrix_fault == Status::converged;
+    s.order_iterations = 0;
     s.size = sums[0];
     // An eigenvector has about 1 / n of the noise's square. The chance that it has less than this
     // part of that, and is missed, is the root of the depth.
@@ -30,59 +37,71 @@ struct BeginSurvey : Phase<1> {
   }
 };
 
-// From the spectrum; or with a factor, from z = A0^-1 r.
+// With d = A0^-1 r.
 struct EndSurvey : Phase<1> {
+  TTCG_HD bool wants(const System& s) const { return s.run == Run::survey; }
+
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
-    if (!w.problem.exact_preconditioner) return;
     span.sum_entries([&](const System&, Index row, Index index, double* sums) {
-      if (row < w.length) sums[0] += double(w.z[index]) * w.z[index] / w.inverse_sizes[index];
+      if (row < w.length) sums[0] += double(w.d[index]) * w.d[index] / w.inverse_sizes[index];
     });
   }
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
-    const bool is_singular = !(s.spectrum.condition() < Limits<Real>::singular_condition);
-    const double found = w.problem.exact_preconditioner ? kFactorMargin * sqrt(sums[0] / s.size)
-                         : is_singular                  ? INFINITY
-                                                        : s.spectrum.inverse_of_smallest;
+    const Problem& problem = w.problem;
+    double found = sqrt(sums[0] / s.size);
+    if (problem.exact_preconditioner) {
+      found *= kFactorMargin;
+    } else {
+      const bool is_singular = !(s.spectrum.condition() < Limits<Real>::singular_condition);
+      found = is_singular ? INFINITY : greater(found, s.spectrum.inverse_of_smallest);
+      if (s.exhausted && problem.is_provisional) s.report(Status::maxiter);
+    }
     set_amplification(s, found);
     if (s.singular) s.spectrum = {};  // the right-hand side may have no part in that eigenvector
-    const bool is_first = w.problem.columns_in_turn() || s.id % w.problem.columns == 0;
-    if (is_first) w.problem.amplifications[s.matrix] = found;
-    if (s.exhausted && w.problem.is_provisional) s.matrix_fault = Status::maxiter;
-    s.iterating = s.exhausted = s.broke_down = false;
+    if (problem.columns_in_turn() || s.id % problem.columns == 0) {
+      problem.amplifications[s.matrix] = found;
+    }
+    s.iterating = false;
     s.update_terms = 0;
     s.run = Run::none;
+    if (!problem.exact_preconditioner) revise_errors(w, s, found / s.first_amplification);
+  }
+
+ private:
+  template <class Real>
+  static TTCG_HD void revise_errors(const Work<Real>& w, System& s, double factor) {
+    if (!(factor > 2)) return;
+    for (int k = 0; k <= w.problem.order; ++k) {
+      Real& error = w.problem.template errors<Real>(k)[s.id];
+      if (error > 0) error = Real(lesser(error * factor, 1e30));
+      s.was_misled |= error > w.problem.xtol && !s.failed;
+    }
+    if (!s.was_misled) return;
+    s.status = Status::converged;
+    for (int k = 0; k <= w.problem.order; ++k) w.record(s, k).settled_residual = 0;
   }
 };
 
-// The method starts afresh, so that a solve takes the same iterations with a survey as without.
-template <class Method>
-struct ForgetSurvey : Phase<0, typename Method::State, Method::template Workspace> {
-  template <class Workspace, class State>
-  TTCG_HD void finish(const Workspace& w, State& s, const double*) const {
-    const Spectrum found = s.spectrum;
-    w.initialise(s);
-    s.spectrum = found;
-  }
-};
-
+// Returns whether the orders must be judged again.
 TTCG_DRIVER
 template <class Method, class Team>
-TTCG_HD void survey(Team& team, Monitor<Team>& monitor) {
+TTCG_HD bool survey(Team& team, Monitor<Team>& monitor) {
   const auto& w = team.work;
+  if (!w.problem.surveys() || !team.any(&System::needs_survey)) return false;
   team.run(BeginSurvey{});
   if (w.problem.exact_preconditioner) {
-    team.precondition(w.r, w.z);
+    team.precondition(w.r, w.d);
   } else {
     project_on_range(team, w.r);
     monitor.is_surveying = true;
     Method::run(team, work_of<Method>(w), monitor, false);
     monitor.is_surveying = false;
-    team.update(ForgetSurvey<Method>{});
   }
   team.run(EndSurvey{});
+  return team.any(&System::was_misled);
 }
 
 }  // namespace TTCG_TARGET

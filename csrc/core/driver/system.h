@@ -43,6 +43,7 @@ struct System {
   double gain;           // |M r| / |W r|, when that was last seen
   double amplification;  // see Problem::amplifications; at least one
   bool singular;         // to rounding, as a survey has found
+  bool needs_survey;
 
   // The current column.
   Status status;
@@ -52,6 +53,8 @@ struct System {
   bool halted;         // by an error or the callback: no order iterates any more
   bool bad_guess;      // x0 is not finite
   double lower_error;  // of the orders that the current one's right-hand side is made of
+  double first_amplification;  // that order 0 was judged with
+  bool was_misled;             // a survey has shown that this was far too small
 
   // The current order. Its vectors are up_a * up_b = 2^exponent times the true ones.
   int order, exponent;
@@ -179,7 +182,7 @@ inline constexpr Index kLongRun = 200;  // iterations, after which A0 and M are 
 // Counts an iteration with the squares for `set_norms`, and ends the run if that is due.
 template <class Real>
 TTCG_HD void count_iteration(System& s, const double* squares, const Problem& problem) {
-  ++s.iterations;
+  s.iterations += s.run != Run::survey;
   ++s.order_iterations;
   s.unproven = false;
   set_norms<Real>(s, squares, problem);

@@ -51,7 +51,7 @@ struct Work {
   // Whether a later solve with the same matrices can use the store. See Problem::kept_sizes.
   TTCG_HD bool can_keep_store() const { return false; }
 
-  // Sets the method's part of a new state, which is all zero; and again after a survey.
+  // Sets the method's part of a new state, which is all zero.
   TTCG_HD void initialise(System&) const {}
 
   template <class State = System>

@@ -280,7 +280,7 @@ struct Store : StorePhase<> {
     for (int part = 0; part < w.problem.parts(); ++part) {
       w.inverse_curvatures(s)[s.stored++] = 1 / s.curvature;
     }
-    if (w.problem.extends_store && s.symmetric && s.run != Run::survey) w.keep(s, s.stored);
+    if (w.problem.extends_store && s.symmetric) w.keep(s, s.stored);
     s.drifted |= s.stored == w.dimension();
     aim_higher_if_free(w, s);
   }

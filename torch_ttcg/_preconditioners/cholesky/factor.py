@@ -70,7 +70,7 @@ class Cholesky(Scaled):
         return (logs * 2 / self._built[1].shape[-1]).to(self._dtype.to_real())
 
     def _rounding(self) -> Tensor:
-        """About how far rounding has moved ``logdet``: eps times the trace of the scaled inverse."""
+        """About how far rounding has moved ``logdet``: eps times the scaled inverse's trace."""
         scales, values = self._built[1].flatten(-2), self._built[2]
         noise = numeric.fixed_noise(scales.shape[-1], 2).to(scales).expand(*scales.shape, 2)
         return torch.finfo(values.dtype).eps * (noise * self._core(noise)).sum(-2).mean(-1)

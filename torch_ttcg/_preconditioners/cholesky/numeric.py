@@ -82,7 +82,7 @@ def factorise(
 
 
 def _suffices(structure: Any, values: Tensor, size: int) -> bool:
-    """Whether a factor in single precision does. Its pivots need not show it, as for a long chain."""
+    """Whether a factor in single precision does. For a long chain, its pivots do not show it."""
     noise = fixed_noise(size).expand(len(values), -1, -1).contiguous()
     out, threads = torch.zeros_like(noise), torch.get_num_threads()
     native.factor_solve(x=noise, out=out, columns=1, threads=threads, **describe(structure, values))
