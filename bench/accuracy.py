@@ -102,9 +102,9 @@ def _operator(case: Case, mode: str) -> tuple[Any, torch.Tensor, Any]:
 
 
 def judge(case: Case, mode: str = "default") -> list[Verdict]:
-    """Of x, and unless that fails of the gradients. Empty if there is no exact answer."""
+    """Of x, and unless that fails of the gradients. Empty if rounding has spoilt the case."""
     exact, adjoint = (hard.exact_solution(case.A, b) for b in (case.b, case.weights))
-    if exact is None or adjoint is None:
+    if exact is None or adjoint is None or not hard.is_definite(case.A):
         return []
     A, leaf, places = _operator(case, mode)
     b, weights = (torch.from_numpy(v).expand(A.shape[:-1]).clone() for v in (case.b, case.weights))

@@ -105,6 +105,11 @@ def right_hand_side(random: Random, A: np.ndarray) -> np.ndarray:
     return choices[random.integers(len(choices))].astype(A.dtype)
 
 
+def is_definite(A: np.ndarray) -> bool:
+    """Rounding to single precision can leave it indefinite."""
+    return scipy.linalg.lapack.zpotrf(A.astype(complex))[1] == 0
+
+
 def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Veltkamp's split, after which products are exact."""
     scaled = values * (2**27 + 1)

@@ -17,7 +17,8 @@ def at_once(
     """With a factor, where that takes less time than to weigh it against anything else."""
     b, matrix, built = systems.b, systems.matrices[0], set_up.preconditioners
     if b.ndim > 3 and fills_lanes(systems):
-        return None if is_auto and systems.packed else (yield from in_lanes(systems, set_up))
+        needs_plan = is_auto and systems.packed and b.shape[-1] > Costs.least_to_plan
+        return None if needs_plan else (yield from in_lanes(systems, set_up))
     if systems.observer or set_up.history.solves:
         return None
     if "cholesky" not in built:

@@ -34,7 +34,8 @@ TTCG_HD void estimate_error(System& s, const Problem& problem) {
   if (s.corrected && !s.singular) {
     // A correction measures the error, which a residual that is all rounding overstates.
     const double least = greater(unseen_error<Real>(s) / 16, Limits<Real>::epsilon / 4);
-    s.error = greater(lesser(predicted, s.correction_error), least);
+    const bool exact = problem.exact_preconditioner;
+    s.error = greater(exact ? s.correction : lesser(predicted, s.correction_error), least);
   } else if (!s.has_retreated) {
     s.error = s.corrections ? lesser(predicted, s.error) : predicted;
   }

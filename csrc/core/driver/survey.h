@@ -11,21 +11,26 @@ namespace ttcg {
 inline namespace TTCG_TARGET {
 
 // r = white noise, for A0 scaled to a unit diagonal.
+// To look closer, it is the last d instead, which is a step of inverse iteration.
 struct BeginSurvey : Phase<1> {
+  bool closer;
+
   TTCG_HD bool wants(const System& s) const { return s.needs_survey && !s.failed && !s.halted; }
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
     span.sum_entries([&](const System&, Index row, Index index, double* sums) {
-      const Real entry = row < w.length ? Real(w.noise_at(row, 1)) : 0;
-      w.r[index] = row < w.length ? entry / square_root(w.inverse_sizes[index]) : 0;
-      sums[0] += entry * entry;
+      if (row >= w.length) return void(w.r[index] = 0);
+      const Real root = square_root(w.inverse_sizes[index]);
+      const Real entry = closer ? w.d[index] / root : Real(w.noise_at(row, 1));
+      w.r[index] = entry / root;
+      sums[0] += double(entry) * entry;
     });
   }
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
-    s.needs_survey = s.exhausted = false;
+    s.needs_survey = s.exhausted = s.broke_down = false;
     s.run = Run::survey;
     s.iterating = s.matrix_fault == Status::converged;
     s.order_iterations = 0;
@@ -39,6 +44,8 @@ struct BeginSurvey : Phase<1> {
 
 // With d = A0^-1 r.
 struct EndSurvey : Phase<1> {
+  bool closer;
+
   TTCG_HD bool wants(const System& s) const { return s.run == Run::survey; }
 
   template <class Real, class Span>
@@ -53,9 +60,15 @@ struct EndSurvey : Phase<1> {
     const Problem& problem = w.problem;
     double found = sqrt(sums[0] / s.size);
     if (problem.exact_preconditioner) {
+      // Once in so many, the noise has so many times less of an eigenvector than it should.
+      constexpr double kBadLuck = 1e4;
       found *= kFactorMargin;
+      if (closer) found = greater(found / sqrt(double(w.length)), s.amplification);
+      s.needs_survey = !closer && kBadLuck * Limits<Real>::epsilon * found > 1e-3;
     } else {
-      const bool is_singular = !(s.spectrum.condition() < Limits<Real>::singular_condition);
+      // Under a factor that needed a shift, a breakdown is from an eigenvalue smaller than that.
+      const bool is_singular = !(s.spectrum.condition() < Limits<Real>::singular_condition) ||
+                               (s.broke_down && w.general_preconditioner());
       found = is_singular ? INFINITY : greater(found, s.spectrum.inverse_of_smallest);
       if (s.exhausted && problem.is_provisional) s.report(Status::maxiter);
     }
@@ -91,16 +104,20 @@ template <class Method, class Team>
 TTCG_HD bool survey(Team& team, Monitor<Team>& monitor) {
   const auto& w = team.work;
   if (!w.problem.surveys() || !team.any(&System::needs_survey)) return false;
-  team.run(BeginSurvey{});
   if (w.problem.exact_preconditioner) {
-    team.precondition(w.r, w.d);
-  } else {
-    project_on_range(team, w.r);
-    monitor.is_surveying = true;
-    Method::run(team, work_of<Method>(w), monitor, false);
-    monitor.is_surveying = false;
+    for (int pass = 0; pass < 2 && team.any(&System::needs_survey); ++pass) {
+      team.run(BeginSurvey{{}, pass > 0});
+      team.precondition(w.r, w.d);
+      team.run(EndSurvey{{}, pass > 0});
+    }
+    return false;
   }
-  team.run(EndSurvey{});
+  team.run(BeginSurvey{{}, false});
+  project_on_range(team, w.r);
+  monitor.is_surveying = true;
+  Method::run(team, work_of<Method>(w), monitor, false);
+  monitor.is_surveying = false;
+  team.run(EndSurvey{{}, false});
   return team.any(&System::was_misled);
 }
 

@@ -270,7 +270,7 @@ class Group {
         const Reals correction = largest(d_) / largest(x);
         for (int lane = 0; lane < kLanes; ++lane) {
           System& s = systems[lane];
-          s.correction = s.correction_error = correction[lane];
+          s.correction = correction[lane];
           s.order_iterations += s.corrected = moving[lane];
         }
         find_residual(x);

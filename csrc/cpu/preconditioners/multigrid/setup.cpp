@@ -10,10 +10,11 @@ namespace {
 
 // P is in single precision, which gives a null vector about a tenth of this energy.
 constexpr double kLeastRounding = 5e-14;
+constexpr Index kAlwaysFactored = 100;  // unknowns, even on the finest level
 
 // The unknowns from which on a coarse level is factored: as many as cost little beside the rest.
 Index coarsest_size(Index entries) {
-  return std::clamp<Index>(std::cbrt(8.0 * entries), 100, 1000);
+  return std::clamp<Index>(std::cbrt(8.0 * entries), kAlwaysFactored, 1000);
 }
 
 template <int B, int K>
@@ -94,7 +95,7 @@ class Builder final : public Hierarchy {
   template <int B, int K>
   std::optional<Level<K, K>> add(Level<B, K> level) {
     if (!level.sound) return {};
-    const bool factored = depth() > 0 && level.size() <= coarsest_;
+    const bool factored = level.size() <= (depth() > 0 ? coarsest_ : kAlwaysFactored);
     std::optional<Step<B, K>> step = factored ? std::nullopt : coarsen(level);
     const auto b = level.b;
     const auto k = level.k;
