@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.solver import test_callbacks, test_cases, test_failures, test_shapes, test_theorem
+from tests.solver import (test_accuracy, test_callbacks, test_cases, test_failures, test_nullspace, test_shapes, test_theorem)
 from tests.solver.test_callbacks import system  # noqa: F401  (a fixture)
 from tests.systems import KINDS, each_method
 
@@ -45,6 +45,8 @@ TestCasesByBlocks = borrowed(test_cases, "blocks", ["dense", "csr"])
 TestCasesByGrid = borrowed(test_cases, "grid", ["dense", "csr", "matrix_free"])
 TestFailuresByBlocks = borrowed(test_failures, "blocks", ["dense"], WARNING)
 TestFailuresByGrid = borrowed(test_failures, "grid", ["csr"], LONG)
+TestAccuracyByBlocks = borrowed(test_accuracy, "blocks", ["dense"])
+TestAccuracyByGrid = borrowed(test_accuracy, "grid", ["csr"])
 TestCallbacks = borrowed(test_callbacks)
 
 
@@ -62,6 +64,17 @@ class TestOperands:
 
     test_expanded = staticmethod(test_shapes.test_an_expanded_matrix)
     test_unsorted = staticmethod(test_shapes.test_unsorted_and_repeated_entries)
+
+
+@each_method
+@pytest.mark.usefixtures("path")
+class TestNullspace:
+    @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+    def test_pseudo_inverse(self, method, dtype):
+        test_nullspace.test_the_result_is_the_pseudo_inverses(method, KINDS["csr"], dtype)
+
+    def test_series(self, method):
+        test_nullspace.test_a_series(method, KINDS["dense"])
 
 
 class TestTheorem:

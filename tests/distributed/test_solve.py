@@ -301,3 +301,26 @@ def test_a_solver_and_its_update(group, preconditioner):
     assert_close(x, share(inverse @ b[0]))
     x.sum().backward()
     assert_close(share.total(rhs.grad), inverse @ torch.ones_like(rhs))
+
+
+@pytest.mark.parametrize("method", ["sequential", "recycle", "ttcg"])
+@on_every_rank
+def test_the_error_is_judged_on_all_rows(group, method):
+    share, (A, _, b) = Share(group), problem()
+    A[0, 0], b[0, 0] = 1e20, 1e20
+    x, info = ttcg.solve_ex(share.matrix(A), share(b[0]), method=method)
+    assert_close(x, share(torch.linalg.solve(A, b[0])))
+    assert (info.error <= 1e-6).all() and torch.allclose(share.total(info.error), 3 * info.error)
+
+
+@pytest.mark.parametrize("is_constant", [True, False])
+@on_every_rank
+def test_a_null_space(group, is_constant):
+    share, (A, _, b) = Share(group), problem()
+    A, scales = A - torch.diag(A.sum(1)), torch.ones(N, 1) if is_constant else 1 + torch.rand(N, 1)
+    A, b = scales * A * scales.T, b[0].requires_grad_()
+    basis = "constant" if is_constant else share(1 / scales.double())
+    x, inverse = ttcg.solve(share.matrix(A), share(b), nullspace=basis), torch.linalg.pinv(A, 1e-9)
+    assert_close(x, share(inverse @ b))
+    found = share.total(torch.autograd.grad(x.square().sum(), b)[0])
+    assert_close(found, 2 * inverse @ inverse @ b)

@@ -70,8 +70,9 @@ TTCG_HD void solve_order(Team& team, Monitor<Team>& monitor, bool has_guess, boo
 // A full restart goes back to order 0. So does the end, if the callback has jumped over an order.
 TTCG_DRIVER
 template <class Method, class Team>
-TTCG_HD void solve_orders(Team& team, Monitor<Team>& monitor, bool revisiting) {
+TTCG_HD void solve_orders(Team& team, Monitor<Team>& monitor) {
   const Problem& problem = team.work.problem;
+  bool revisiting = problem.surveys() && team.any(&System::was_misled);
   for (int order = 0; order <= problem.order; ++order) {
     monitor.order = order;
     const bool begun = problem.method.can(MethodTraits::kSolvesAhead) && order > 0;
@@ -98,12 +99,10 @@ TTCG_HD void solve(Team& team) {
   for (Index column = 0; column < columns; ++column) {
     team.update(BeginColumn{{}, column, monitor.stopped});
     team.run(LoadGuess{});
-    // One loop, so that the CUDA kernels hold a single copy of each.
-    for (int pass = problem.exact_preconditioner ? -1 : 0; pass < 2; ++pass) {
-      if (pass >= 0) solve_orders<Method>(team, monitor, pass > 0);
-      if (!survey<Method>(team, monitor) && pass >= 0) break;
-      team.update(ApplyAction{{}, Action::restart});
-    }
+    if (problem.exact_preconditioner) survey_with_factor(team);
+    do {
+      solve_orders<Method>(team, monitor);
+    } while (survey<Method>(team, monitor));
     if (!problem.is_provisional && team.any(&System::failed)) {
       monitor.measure_symmetry();
       name_cause(team);

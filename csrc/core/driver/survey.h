@@ -78,6 +78,7 @@ struct EndSurvey : Phase<1> {
       problem.amplifications[s.matrix] = found;
     }
     s.iterating = false;
+    s.restart = true;
     s.update_terms = 0;
     s.run = Run::none;
     if (!problem.exact_preconditioner) revise_errors(w, s, found / s.first_amplification);
@@ -98,20 +99,23 @@ struct EndSurvey : Phase<1> {
   }
 };
 
+TTCG_DRIVER
+template <class Team>
+TTCG_HD void survey_with_factor(Team& team) {
+  for (int pass = 0; pass < 2 && team.any(&System::needs_survey); ++pass) {
+    team.run(BeginSurvey{{}, pass > 0});
+    team.precondition(team.work.r, team.work.d);
+    team.run(EndSurvey{{}, pass > 0});
+  }
+}
+
 // Returns whether the orders must be judged again.
 TTCG_DRIVER
 template <class Method, class Team>
 TTCG_HD bool survey(Team& team, Monitor<Team>& monitor) {
   const auto& w = team.work;
-  if (!w.problem.surveys() || !team.any(&System::needs_survey)) return false;
-  if (w.problem.exact_preconditioner) {
-    for (int pass = 0; pass < 2 && team.any(&System::needs_survey); ++pass) {
-      team.run(BeginSurvey{{}, pass > 0});
-      team.precondition(w.r, w.d);
-      team.run(EndSurvey{{}, pass > 0});
-    }
-    return false;
-  }
+  if (!w.problem.surveys() || w.problem.exact_preconditioner) return false;
+  if (team.any(&System::was_misled) || !team.any(&System::needs_survey)) return false;
   team.run(BeginSurvey{{}, false});
   project_on_range(team, w.r);
   monitor.is_surveying = true;
