@@ -70,7 +70,10 @@ def _distance(found: Any, exact: np.ndarray) -> float:
 
 def _direct_error(A: np.ndarray, b: np.ndarray, exact: np.ndarray) -> float:
     matrix, rhs, errors = torch.from_numpy(A), torch.from_numpy(b)[:, None], [np.inf]
-    for solve in (torch.linalg.solve, lambda a, v: torch.cholesky_solve(v, torch.linalg.cholesky(a))):
+    for solve in (
+        torch.linalg.solve,
+        lambda a, v: torch.cholesky_solve(v, torch.linalg.cholesky(a)),
+    ):
         with contextlib.suppress(torch.linalg.LinAlgError):
             errors.append(_distance(solve(matrix, rhs)[:, 0].numpy(), exact))
     return min(errors)

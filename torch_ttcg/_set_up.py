@@ -40,7 +40,7 @@ class History:
     inherited: int = 0  # the updates that the choice has been kept through
 
     def after_update(self, is_alike: bool) -> History:
-        """A factor's cost does not depend on the values, so it is weighed again only now and then."""
+        """A factor costs the same for any values, so it is weighed again only now and then."""
         following = History(expected_solves=self.solves)
         is_factor = self.choice is not None and self.choice.preconditioner == "cholesky"
         if is_alike and is_factor and self.inherited < _MOST_INHERITED:

@@ -19,7 +19,15 @@ from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch.dynamo import only_inlined
 from torch_ttcg._torch.transforms import Moment, now
 
-_KEYWORDS: tuple[str, ...] = ("rtol", "atol", "maxiter", "preconditioner", "method", "callback", "on_maxiter")
+_KEYWORDS: tuple[str, ...] = (
+    "rtol",
+    "atol",
+    "maxiter",
+    "preconditioner",
+    "method",
+    "callback",
+    "on_maxiter",
+)
 _KEYWORDS += ("xtol", "nullspace", "derivative_options")
 
 
@@ -141,8 +149,10 @@ class Solver:
                 self._A, rhs, guess, given_order
             )
             largest, series = None if dtype is None else torch.finfo(dtype).max, order is not None
-            own, shown = self._options, ("solve", vector, series)
-            options = Options(order or 0, *own[1:7], check, largest, *shown, *own[12:])
+            own: Any = self._options  # `_replace` is slower, which a tiny solve feels
+            options = Options(
+                order or 0, *own[1:7], check, largest, "solve", vector, series, *own[12:]
+            )
             call = Call(options, given.as_object(self._preconditioner, shape), self._callback)
             call.origin, moving = origin, None
             for matrix in A:

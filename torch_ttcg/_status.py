@@ -57,8 +57,8 @@ class Info:
     residual: Tensor
     _choice: Tensor  # see encode_choice
     # None in what was pickled or exported in format version 1.
-    error: Tensor = dataclasses.field(default=None, kw_only=True)  # type: ignore[arg-type]
-    condition: Tensor = dataclasses.field(default=None, kw_only=True)  # type: ignore[arg-type]
+    error: Tensor = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
+    condition: Tensor = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
 
     @property
     def converged(self) -> Tensor:
@@ -108,7 +108,9 @@ def make_info(report: Tensor, measures: Tensor, choice: Tensor, vector: bool, se
     if vector:
         report, measures = report[..., 0], measures[..., 0]
     terms = measures.shape[0] // 2
-    residual, error = (measures[:terms], measures[terms:-1]) if series else (measures[0], measures[1])
+    residual, error = (
+        (measures[:terms], measures[terms:-1]) if series else (measures[0], measures[1])
+    )
     counts = report[0], report[1], report[2]
     return Info(*counts, residual, choice, error=error, condition=measures[-1])
 

@@ -82,8 +82,9 @@ Index solve_problem(py::handle problem) {
           "the preconditioner was built for another size, batch or dtype");
 
   const auto* structure = given.get<const symbolic::Structure*>("structure");
-  require(!in_lanes || (!calls_back && !call.problem.nullity && bool(structure) == bool(call.packed)),
-          "these systems cannot be solved in lanes");
+  require(
+      !in_lanes || (!calls_back && !call.problem.nullity && bool(structure) == bool(call.packed)),
+      "these systems cannot be solved in lanes");
   require(!structure || (structure->size() == call.problem.n && structure->entries < 1 << 30),
           "the factor's structure is for another matrix");
 

@@ -79,7 +79,7 @@ struct Problem {
   int method_number;  // see core/methods.h
   MethodTraits method;
   Preconditioning preconditioning;
-  bool exact_preconditioner;  // it is the inverse of A0, but for rounding
+  bool exact_preconditioner;        // it is the inverse of A0, but for rounding
   bool has_unknown_preconditioner;  // a function, which may not be symmetric
   double rtol, atol, xtol;
   Index maxiter;

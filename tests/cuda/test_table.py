@@ -3,7 +3,15 @@
 import pytest
 import torch
 
-from tests.solver import (test_accuracy, test_callbacks, test_cases, test_failures, test_nullspace, test_shapes, test_theorem)
+from tests.solver import (
+    test_accuracy,
+    test_callbacks,
+    test_cases,
+    test_failures,
+    test_nullspace,
+    test_shapes,
+    test_theorem,
+)
 from tests.solver.test_callbacks import system  # noqa: F401  (a fixture)
 from tests.systems import KINDS, each_method
 

@@ -215,7 +215,7 @@ def test_a_callback_is_heeded_once_all_ranks_ask(group):
 
 
 @pytest.mark.parametrize(
-    ("method", "terms", "sums"), [("sequential", 1, [1, 2]), ("ttcg", 4, [4, 1, 5])]
+    ("method", "terms", "sums"), [("sequential", 1, [1, 4]), ("ttcg", 4, [4, 4, 6])]
 )
 @on_every_rank
 def test_an_iteration_sends_only_the_halo_and_whole_dot_products(group, method, terms, sums):

@@ -144,8 +144,10 @@ def test_tiny_and_empty(n, batch):
         torch.testing.assert_close(x, torch.linalg.solve(A, b))
 
 
-def test_a_small_matrix_is_not_simply_factored():
-    assert iterations(spd(40), torch.randn(40).double()) > 3
+def test_a_small_matrix_is_its_own_coarsest_level():
+    A, b = spd(40, condition=1e8), torch.randn(40).double()
+    x, info = ttcg.solve_ex(A, b, preconditioner="amg", method="sequential")
+    assert info.iterations < 40 and relative_error(x, torch.linalg.solve(A, b)) < 1e-6
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])

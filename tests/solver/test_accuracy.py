@@ -104,7 +104,9 @@ def test_the_condition_is_that_of_the_preconditioned_matrix(kind, method):
     found = ttcg.solve_ex(kind(A), b, method=method, preconditioner=None)[1].condition
     assert 0.7e3 < found < 1.01e3
     inverse = torch.linalg.inv(A)
-    assert ttcg.solve_ex(kind(A), b, method=method, preconditioner=inverse.matmul)[1].condition < 1.1
+    assert (
+        ttcg.solve_ex(kind(A), b, method=method, preconditioner=inverse.matmul)[1].condition < 1.1
+    )
 
 
 def test_derivative_options(kind, method):

@@ -52,7 +52,9 @@ def test_the_result_is_the_pseudo_inverses(method, kind, dtype):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("preconditioner", ["auto", None, "jacobi", "cholesky", "amg", "lowrank"])
 def test_a_pure_neumann_problem(preconditioner, dtype):
-    stiffness = laplace.assemble(skfem.Basis(box(skfem.MeshTri, (1, 32), (1, 32)), skfem.ElementTriP1()))
+    stiffness = laplace.assemble(
+        skfem.Basis(box(skfem.MeshTri, (1, 32), (1, 32)), skfem.ElementTriP1())
+    )
     A, b = ttcg.CSR.from_scipy(stiffness).to(dtype), torch.randn(33 * 33, dtype=dtype)
     b -= b.mean()
     x = ttcg.solve(A, b, nullspace="constant", preconditioner=preconditioner)
@@ -67,7 +69,9 @@ def test_a_free_beam(preconditioner):
     K = linear_elasticity().assemble(skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1())))
     A, (x, y) = ttcg.CSR.from_scipy(K), torch.tensor(mesh.p)
     one, zero = torch.ones_like(x), torch.zeros_like(x)
-    motions = torch.stack([torch.stack(m, 1).flatten() for m in ((one, zero), (zero, one), (-y, x))], 1)
+    motions = torch.stack(
+        [torch.stack(m, 1).flatten() for m in ((one, zero), (zero, one), (-y, x))], 1
+    )
     exact = torch.stack([y * torch.sin(x / 5), torch.cos(x / 5)], 1).flatten()
     exact -= motions @ torch.linalg.lstsq(motions, exact[:, None]).solution[:, 0]
     if preconditioner == "amg":

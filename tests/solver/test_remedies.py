@@ -79,7 +79,7 @@ def test_an_unsymmetric_preconditioner_is_soon_named(sweep):
     else:
         inverse = scipy.sparse.linalg.splu(sp.csc_array(sp.tril(K)), "NATURAL").solve
     A, b = ttcg.CSR.from_scipy(K), torch.ones(1600, dtype=torch.float64)
-    with pytest.raises(ttcg.ConvergenceError, match="preconditioner.*not symmetric") as caught:
+    with pytest.raises(ttcg.ConvergenceError, match=r"preconditioner.*not symmetric") as caught:
         ttcg.solve(A, b, preconditioner=lambda r: torch.from_numpy(inverse(r.numpy())))
     assert caught.value.info.iterations < 250
 

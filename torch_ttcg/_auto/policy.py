@@ -173,7 +173,9 @@ def _last_resort(
 
 def _better_of(last: Outcome, earlier: Outcome, also_if_failed: bool = False) -> Outcome:
     """``last``, but where it has failed and ``earlier`` has not."""
-    back = (last.report[0] >= Status.MAXITER) & ((earlier.report[0] < Status.MAXITER) | also_if_failed)
+    back = (last.report[0] >= Status.MAXITER) & (
+        (earlier.report[0] < Status.MAXITER) | also_if_failed
+    )
     report = torch.where(back, earlier.report, last.report)
     report[_PRODUCTS] = last.report[_PRODUCTS] + earlier.report[_PRODUCTS]
     x = torch.where(back.unsqueeze(-1), earlier.x, last.x)

@@ -108,7 +108,9 @@ class _Layout:
         self.forms = [None if matrix is None else matrix.with_tensors(()) for matrix in A]
         self.counts = [0 if matrix is None else len(matrix.tensors) for matrix in A]
         self.constants, self.call = len(call.constants), call
-        self.built = self.constants - (call.nullspace is not None)  # the preconditioner's come first
+        self.built = self.constants - (
+            call.nullspace is not None
+        )  # the preconditioner's come first
 
     def per_matrix(self, arguments: Sequence[_T]) -> Iterator[Sequence[_T]]:
         """Split those arguments, or anything that runs parallel to them."""

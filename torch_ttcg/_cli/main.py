@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._cli import demo, market
-from torch_ttcg._engine import failures
-from torch_ttcg._operators.convert import constant_term
-from torch_ttcg._options import Options
+from torch_ttcg._engine import causes
 from torch_ttcg._extras import require
+from torch_ttcg._operators.convert import constant_term
 from torch_ttcg._operators.csr import CSR
 from torch_ttcg._ops import cuda, library
 from torch_ttcg._ops.library import METHODS
+from torch_ttcg._options import Options
 from torch_ttcg._preconditioners.base import KINDS
 from torch_ttcg._solve import taylor_solve_ex
 from torch_ttcg._status import ConvergenceError, Info, Status
@@ -101,8 +101,8 @@ def _run(options: argparse.Namespace) -> None:
         index = tuple((info.status == info.status.max()).nonzero()[0].tolist())
         order = int(info.residual[(slice(None), *index)].nan_to_num(math.inf).argmax())
         shown = Options(vector=not index, series=True)
-        context = failures.Context(shown, options.maxiter, constant_term(A))
-        raise ConvergenceError(f"the solve {failures.explain(info, index, order, context)}")
+        context = causes.Context(shown, options.maxiter, constant_term(A))
+        raise ConvergenceError(f"the solve {causes.explain(info, index, order, context)}")
     _print_result(x, info, exact, seconds)
     if options.save:
         _save(x, options.save)

@@ -17,7 +17,8 @@ from torch_ttcg._options import Options, check_order, checked_options
 from torch_ttcg._preconditioners.base import KINDS
 
 _EARLY_OPTIONS = 12  # those of format version 1, which the handle and the null space follow
-_DEFAULTS = (None, None, *Options(estimates=False)[_EARLY_OPTIONS:])  # which torch leaves out
+# torch leaves out the last arguments where they have these values.
+_DEFAULTS: tuple[Any, ...] = (None, None, *Options(estimates=False)[_EARLY_OPTIONS:])
 
 
 def call_op(A: Series, b: Tensor, x0: Tensor | None, handle: Tensor | None, call: Call) -> Outputs:
@@ -47,7 +48,7 @@ def read_arguments(
     if not values or values[0] is None:
         raise ValueError("A needs a constant term, which is positive definite")
     A = [_coefficient(*arrays, adjoint) for arrays in zip(values, crow, col, strict=True)]
-    handle, nullspace, *late = *rest[_EARLY_OPTIONS:], *_DEFAULTS[len(rest) - _EARLY_OPTIONS :]
+    handle, nullspace, *late = rest[_EARLY_OPTIONS:] + _DEFAULTS[len(rest) - _EARLY_OPTIONS :]
     options = Options(*rest[:_EARLY_OPTIONS], *late)
     check_order(options.order)
     if b.dtype not in DTYPE_CODES or b.ndim < 3 or not 1 <= b.shape[0] <= options.order + 1:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_ttcg import _set_up
 from torch_ttcg._auto import policy
-from torch_ttcg._engine import failures, nullspace, survey
+from torch_ttcg._engine import causes, failures, nullspace, survey
 from torch_ttcg._folding import Folding, Shape, broadcast
 from torch_ttcg._operators.base import Coefficient
 from torch_ttcg._ops import cuda
@@ -130,9 +130,9 @@ def solve(
     if worst is not None and worst >= Status.LOW_ACCURACY:
         info = make_info(report, measures, choice, options.vector, options.series)
         first_row = communicator.first_row if communicator else 0
-        factor = set_up.preconditioners.get("cholesky") if given is None else None
+        factor = set_up.preconditioners.get("cholesky") if set_up and given is None else None
         is_factored = factor is not None and not factor._has_failed
-        context = failures.Context(
+        context = causes.Context(
             options, systems.maxiter, matrix, first_row, call.nullspace, is_factored
         )
         failures.announce(info, report[3], context)
@@ -190,8 +190,8 @@ def _in_any_row(flags: Tensor, communicator: Communicator | None) -> Tensor:
 def _excuse_derivatives(outcome: Outcome, b: Tensor, communicator: Communicator | None) -> Outcome:
     """Settles the systems of a tangent or adjoint solve whose failure is no error.
 
-    One that failed in ``solve_ex``, and that the loss leaves out, has a zero derivative. An overflow
-    passes through as in torch, since a ``GradScaler`` provokes it and looks for it.
+    One that failed in ``solve_ex``, and that the loss leaves out, has a zero derivative. An
+    overflow passes through as in torch, since a ``GradScaler`` provokes it and looks for it.
     """
     status = outcome.report[0]
     is_zero = ~_in_any_row(b != 0, communicator).any(0)

@@ -2,7 +2,8 @@
 //
 // The Lanczos matrix is B^T B, where the bidiagonal B gains a column in each iteration. So does its
 // inverse, and both norms are estimated as they grow, in a few flops (G. Meurant and P. Tichy,
-// "Approximating the extreme Ritz values and upper bounds for the A-norm of the error in CG", 2019).
+// "Approximating the extreme Ritz values and upper bounds for the A-norm of the error in CG",
+// 2019).
 #pragma once
 
 #include "core/driver/numbers.h"

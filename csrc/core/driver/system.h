@@ -49,10 +49,10 @@ struct System {
   Status status;
   int status_order;
   Index iterations, products;
-  bool failed;         // the status is an error
-  bool halted;         // by an error or the callback: no order iterates any more
-  bool bad_guess;      // x0 is not finite
-  double lower_error;  // of the orders that the current one's right-hand side is made of
+  bool failed;                 // the status is an error
+  bool halted;                 // by an error or the callback: no order iterates any more
+  bool bad_guess;              // x0 is not finite
+  double lower_error;          // of the orders that the current one's right-hand side is made of
   double first_amplification;  // that order 0 was judged with
   bool was_misled;             // a survey has shown that this was far too small
 
@@ -88,10 +88,10 @@ struct System {
   // The current run.
   Run run;
   bool iterating;
-  bool exhausted;    // maxiter has ended it
-  bool broke_down;   // a fault has ended it, which `has_passed` excuses
-  bool restart;      // asks the method to build on no earlier direction
-  int update_terms;  // the coefficients of d that x has yet to get
+  bool exhausted;                     // maxiter has ended it
+  bool broke_down;                    // a fault has ended it, which `has_passed` excuses
+  bool restart;                       // asks the method to build on no earlier direction
+  int update_terms;                   // the coefficients of d that x has yet to get
   double residual, weighted, update;  // the method's own |r|, |W r| and |d|
   double target;                      // for the first of those, or for r.z in a survey
   Stagnation stagnation;

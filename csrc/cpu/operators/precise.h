@@ -45,8 +45,9 @@ class PreciseSum {
       });
     }
     with_pattern(a, n_, n_, [&](auto pattern) {
-      multiply(a, values,
-               [&](Index row, const auto& visit) { require_well_formed(pattern.along(row, visit)); });
+      multiply(a, values, [&](Index row, const auto& visit) {
+        require_well_formed(pattern.along(row, visit));
+      });
     });
   }
 
@@ -82,8 +83,8 @@ class PreciseSum {
   std::vector<Wide> sum_, x_;
 };
 
-// out = sum over l of A_l x_(k-l) - b_k, at the scale of order k, which the lower orders and b lack.
-// `term(k)` gives a coefficient of x.
+// out = sum over l of A_l x_(k-l) - b_k, at the scale of order k, which the lower orders and b
+// lack. `term(k)` gives a coefficient of x.
 template <class Real, bool IsComplex, class Term>
 void precise_defect(const Problem& problem, const std::vector<Matrix>& matrices, const System& s,
                     const Term& term, Strided<Real> out) {

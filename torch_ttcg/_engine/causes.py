@@ -1,0 +1,137 @@
+"""Says why a system failed or is inaccurate, and what to do about it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._operators.base import Coefficient
+from torch_ttcg._options import Options
+from torch_ttcg._status import Info, Status
+
+_PLAIN = {
+    Status.BAD_PRECONDITIONER: (
+        "failed: the preconditioner is not positive definite, or not symmetric. A one-way "
+        "Gauss-Seidel sweep and an incomplete LU factor are not symmetric. Mend it, or pass "
+        'preconditioner="auto".'
+    ),
+    Status.NOT_SYMMETRIC: (
+        "failed: A is not symmetric (Hermitian), and conjugate gradients need it to be. If only "
+        "one triangle is stored, store both. If rows were replaced for Dirichlet conditions, "
+        "eliminate their columns too, as CSR.assembler does with fixed=. Otherwise use a general "
+        "solver, such as torch.linalg.solve."
+    ),
+}
+_INPUTS = {"solve": "A, b, x0 and the preconditioner", "tangent": "A", "adjoint": "A"}
+
+
+class Context(NamedTuple):
+    """What a message needs besides the ``Info``."""
+
+    options: Options
+    maxiter: int | None
+    A0: Coefficient | None = None
+    first_row: int = 0  # of this process
+    nullspace: Tensor | None = None
+    is_factored: bool = False  # whether A0 has a Cholesky factor, if only after a small shift
+
+
+def explain(info: Info, index: tuple[int, ...], order: int, context: Context) -> str:
+    """What follows "The solve ..." for one system."""
+    status, case = Status(int(info.status[index])), _Case(info, index, order, context)
+    if status == Status.LOW_ACCURACY:
+        return case.low_accuracy()
+    if status == Status.MAXITER:
+        return case.maxiter()
+    if status == Status.ILL_CONDITIONED:
+        return f"failed: {case.ill_conditioned()}"
+    if status == Status.NOT_POSITIVE_DEFINITE:
+        return case.not_positive_definite()
+    if status == Status.NON_FINITE:
+        return (
+            "failed: a value is not finite. Look for NaN or infinity in "
+            f"{_INPUTS[context.options.stage]}; if there is none, the dtype overflowed: rescale "
+            "the problem or t."
+        )
+    return _PLAIN[status]
+
+
+class _Case:
+    def __init__(self, info: Info, index: tuple[int, ...], order: int, context: Context) -> None:
+        self.info, self.index, self.context = info, index, context
+        self.place = (order, *index) if context.options.series else index
+        self.is_single = info.residual.dtype == torch.float32
+        self.precision = "single precision" if self.is_single else "double precision"
+        rounding = float(info.condition[index]) * torch.finfo(info.residual.dtype).eps
+        self.looks_singular = context.is_factored or not rounding < 1e-3
+        # Advice to take a factor is no use where there are no entries, or it has been tried.
+        has_entries = context.A0 is not None and context.A0.values is not None
+        self.may_factor = has_entries and info.preconditioner != "cholesky"
+
+    def low_accuracy(self) -> str:
+        error, limit = float(self.info.error[self.place]), self.context.maxiter
+        found = f"has an estimated relative error of {f'{error:.1e}' if error < 1 else '1 or more'}"
+        is_spent = limit is not None and int(self.info.iterations[self.index]) >= limit
+        if is_spent and not self.looks_singular:
+            return f"{found}: its residual met rtol, but maxiter ended it. Raise maxiter."
+        return f"{found}: {self.ill_conditioned()}"
+
+    def maxiter(self) -> str:
+        limit = "maxiter" if self.context.maxiter is None else f"maxiter={self.context.maxiter}"
+        return (
+            f"reached {limit} with a relative residual of "
+            f"{float(self.info.residual[self.place]):.1e}. Raise maxiter, or use a stronger "
+            "preconditioner"
+            + (', such as "cholesky"' if self.may_factor else "")
+            + (", or else double precision." if self.is_single else ".")
+        )
+
+    def ill_conditioned(self) -> str:
+        found = f"A looks singular, or is too ill-conditioned for {self.precision}"
+        if self.looks_singular:
+            return f"{found}. {self._singular_remedy()}"
+        stronger = 'preconditioner="cholesky"' if self.may_factor else "a stronger preconditioner"
+        return f"{found} with this preconditioner. Try {stronger}. {self._singular_remedy()}"
+
+    def not_positive_definite(self) -> str:
+        found = f"failed: A is not positive definite, as far as {self.precision} can tell."
+        if row := self._row_at_fault():
+            return f"{found} {row}"
+        if self.looks_singular:
+            return f"{found} It looks singular. {self._singular_remedy()}"
+        return (
+            f"{found} A curvature was negative: check its sign. For an indefinite matrix use a "
+            "general solver, such as torch.linalg.solve."
+        )
+
+    def _singular_remedy(self) -> str:
+        if self.context.nullspace is None:
+            meant = (
+                'If it is meant to be singular, as for a floating body, pass nullspace="constant" '
+                "or a basis."
+            )
+        else:
+            meant = "Check that nullspace spans the whole null space."
+        wider = ", or use double precision" if self.is_single else ""
+        return f"{meant} Otherwise look for a missing boundary condition or noise term{wider}."
+
+    def _row_at_fault(self) -> str | None:
+        """Names the first row whose diagonal entry is not positive, if there is one."""
+        with torch.no_grad():
+            diagonal = None if self.context.A0 is None else self.context.A0.diagonal()
+        if diagonal is None:
+            return None
+        systems = self.info.status.shape
+        batch = systems if self.context.options.vector else systems[:-1]
+        entries = torch.real(diagonal.detach()).expand(*batch, -1)[self.index[: len(batch)]]
+        rows = (entries <= 0).nonzero().flatten()
+        if not len(rows):
+            return None
+        row, entry = self.context.first_row + int(rows[0]), float(entries[rows[0]])
+        found = f"The diagonal entry of row {row} is {entry:g}"
+        found += f", and {len(rows) - 1} more are not positive." if len(rows) > 1 else "."
+        if entry < 0:
+            return f"{found} Check the sign of A."
+        return (
+            f"{found} If no element uses that unknown, remove it or give it a diagonal entry of 1."
+        )
