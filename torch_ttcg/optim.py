@@ -10,9 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_ttcg._checks import check_count
+from torch_ttcg._drivers import custom
 from torch_ttcg._drivers.search import methods
+from torch_ttcg._drivers.search.escapes import below_saddle
 from torch_ttcg._drivers.search.points import Counts, Point
-from torch_ttcg._drivers.search.stopping import below_saddle, has_settled
+from torch_ttcg._drivers.search.stopping import Inspection
+from torch_ttcg._drivers.search.trail import Trail
+from torch_ttcg._drivers.search.trials import Trials
+from torch_ttcg._drivers.smooth import Smooth
 from torch_ttcg._drivers.trees import check_real, check_scalar, ravel
 from torch_ttcg._engine.failures import user_stacklevel
 from torch_ttcg._status import ConvergenceError, ConvergenceWarning
@@ -25,6 +30,7 @@ def __dir__() -> list[str]:
 
 
 _REMEMBERED = ("steepest", "loosest", "stride")  # of the method, from one step to the next
+_ITERATIONS = 100  # of CG, to judge a point from which no step succeeds
 
 
 class NewtonCG(torch.optim.Optimizer):
@@ -70,29 +76,30 @@ class NewtonCG(torch.optim.Optimizer):
 
         def evaluate(x: Tensor) -> Point:
             move_to(x)
-            point = Point(x, parameters, _loss(closure), counts)
-            _ = point.gradient  # now, since the next move makes the graph stale
-            return point
+            return Point(x, parameters, _loss(smooth), counts)
 
-        state = self.state[group["params"][0]]
-        method = methods.NewtonCG(evaluate)
+        state, smooth = self.state[group["params"][0]], Smooth(closure)
+        trials = Trials(evaluate, counts)  # takes each gradient before a move makes its graph stale
+        method = methods.NewtonCG(trials)
         method.first_trial, method.damping = group["lr"], group["damping"]
         method.may_rescale = False  # damping is in the parameters' own units
         method.inner_maxiter = int(group["cg_maxiter"])
         vars(method).update({name: state[name] for name in _REMEMBERED if name in state})
 
         start, end = evaluate(x), None
+        custom.refuse_opaque_backward(start.output, parameters)
         if not start.is_finite:
             raise ConvergenceError("NewtonCG cannot step: the loss or its gradient is not finite.")
         try:
-            if group["lr"]:
-                end = method.step(start, 0.0) if start.error else None
-                end = end or below_saddle(evaluate, evaluate(x))
-                tol = math.sqrt(start.epsilon) * method.steepest
-                if end is None and not has_settled(evaluate(x), tol, None):
-                    warnings.warn(_STALLED, ConvergenceWarning, stacklevel=user_stacklevel())
+            with trials.muted():
+                if group["lr"]:
+                    end = method.step(start, 0.0) if start.error else None
+                    end = end or below_saddle(trials, again := trials(x), again.hessian)
+                has_stalled = group["lr"] and end is None and not _has_settled(start, method)
         finally:
             move_to(x if end is None else end.x)
+        if has_stalled:
+            warnings.warn(_STALLED, ConvergenceWarning, stacklevel=user_stacklevel())
 
         counts.iterations = end is not None
         state.update({name: getattr(method, name) for name in _REMEMBERED})
@@ -104,6 +111,20 @@ _STALLED = (
     "NewtonCG found no step that lowers the loss. The closure must be smooth and repeatable: no "
     "dropout, and one batch for the whole step. If it is, the loss is as low as its dtype allows."
 )
+
+
+def _has_settled(start: Point, method: methods.Method) -> bool:
+    tol = math.sqrt(start.epsilon) * method.steepest
+    if start.error <= tol:
+        return True
+    at_start = functools.cache(lambda: method.evaluate(start.x))
+
+    def evaluate(x: Tensor) -> Point:
+        at_start.cache_clear()  # its graph holds the parameters, which are about to move
+        return method.evaluate(x)
+
+    look = Inspection(start, evaluate, lambda v: at_start().hessian(v), Trail(start), _ITERATIONS)
+    return look.has_settled(start.gradient.abs() <= tol)
 
 
 def _check_options(group: dict[str, Any]) -> None:

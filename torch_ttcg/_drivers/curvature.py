@@ -7,13 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.derivatives import Jacobian, Map, gradient
+from torch_ttcg._drivers import custom
+from torch_ttcg._drivers.derivatives import Jacobian, Map, as_constant, gradient
+from torch_ttcg._drivers.search.points import Counts, Point
+from torch_ttcg._drivers.search.trials import Trials
+from torch_ttcg._drivers.smooth import Smooth
 from torch_ttcg._drivers.trees import (
     check_damping,
     check_real,
     check_scalar,
     constant_term,
     open_params,
+    order_in,
     ravel,
 )
 from torch_ttcg._operators.matrix_free import MatrixFree, Remembering
@@ -34,10 +39,12 @@ def hessian_operator(
     """
     (x, unravel), (arrays, refill) = ravel(tree), open_params(params)
 
+    @Smooth
     def flat(x: Any, *arrays: Any) -> Any:
         return check_scalar("f", f(unravel(x), *refill(arrays)))
 
     _refuse_captures("f", flat, x, arrays)
+    _refuse_first_order(flat, x, arrays, is_scalar=True)
     return _damped(
         lambda: Jacobian(functools.partial(gradient, flat)).transposed, damping, x, arrays
     )
@@ -58,16 +65,20 @@ def ggn_operator(
     """
     (x, unravel), (arrays, refill) = ravel(tree), open_params(params)
 
+    @Smooth
     def outputs(x: Any, *arrays: Any) -> Any:
         result = model(unravel(x), *refill(arrays))
         if not isinstance(result, (Tensor, Taylor)):
             raise TypeError(f"model must return one tensor; got {type(result).__name__}")
         return result
 
+    @Smooth
     def scalar(y: Any, *arrays: Any) -> Any:
         return check_scalar("loss", loss(y, *refill(arrays)))
 
     _refuse_captures("model", outputs, x, arrays)
+    if (y := _refuse_first_order(outputs, x, arrays, is_scalar=False)) is not None:
+        _refuse_first_order(scalar, y, arrays, is_scalar=True)
 
     def make_product() -> Map:
         jacobian, hessian = Jacobian(outputs), Jacobian(functools.partial(gradient, scalar))
@@ -93,6 +104,29 @@ def _refuse_captures(name: str, function: Callable[..., Any], x: Any, arrays: li
             "layer's weight. Freeze it with requires_grad_(False), pass it in params, or build "
             "and use the operator under torch.no_grad()."
         )
+
+
+def _refuse_first_order(
+    function: Callable[..., Any], x: Any, arrays: list[Any], is_scalar: bool
+) -> Tensor | None:
+    """Returns the function's value, unless a transform is active or the operator holds a series."""
+    if transformed() or order_in((x, arrays)) is not None or not x.is_floating_point():
+        return None
+
+    def evaluate(flat: Tensor) -> Point:
+        with torch.enable_grad():
+            leaf = as_constant(flat).requires_grad_()
+            output = function(leaf.view(x.shape), *map(as_constant, arrays))
+        return Point(leaf.detach(), [leaf], output, Counts())
+
+    with torch.inference_mode(False), torch.no_grad():
+        point = evaluate(x.reshape(-1))
+        if isinstance(point.output, Taylor):  # a captured one, which the solve refuses
+            return None
+        custom.refuse_opaque_backward(point.output, point.inputs)
+        if is_scalar:
+            custom.refuse_wrong_hessian(point, Trials(evaluate, Counts()))
+    return point.output.detach()
 
 
 def _damped(make_product: Callable[[], Map], damping: Any, x: Any, arrays: list[Any]) -> MatrixFree:

@@ -13,14 +13,16 @@ from torch import Tensor
 
 from torch_ttcg._callback import Action, as_action
 from torch_ttcg._checks import check_count
-from torch_ttcg._drivers import trees
-from torch_ttcg._drivers.derivatives import as_constant, gradient
+from torch_ttcg._drivers import custom, trees
+from torch_ttcg._drivers.derivatives import as_constant, backpropagate, gradient
 from torch_ttcg._drivers.implicit import Equation, Solution, path
 from torch_ttcg._drivers.result import Result, Termination
-from torch_ttcg._drivers.search.loop import search
+from torch_ttcg._drivers.search.loop import Search
 from torch_ttcg._drivers.search.methods import Method
-from torch_ttcg._drivers.search.points import Counts, Point, RootPoint
-from torch_ttcg._drivers.search.stopping import newton_step
+from torch_ttcg._drivers.search.points import Counts, Evaluate, Point, RootPoint, SlopePoint
+from torch_ttcg._drivers.search.stopping import likely_error
+from torch_ttcg._drivers.search.trials import Trials
+from torch_ttcg._drivers.smooth import Smooth
 from torch_ttcg._engine.failures import user_stacklevel
 from torch_ttcg._extras import require
 from torch_ttcg._operators.closures import refuse_captures
@@ -32,20 +34,22 @@ from torch_ttcg._torch.transforms import transformed
 
 _CAUSES = {
     Termination.MAXITER: (
-        "reached maxiter={iterations} with a {defect} of {error:.1e}. Raise maxiter, loosen tol, "
-        "or rescale the unknowns."
+        "reached maxiter={iterations} with a {defect} of {error:.1e}. If x is settling, raise "
+        "maxiter. If it keeps growing, there may be no solution that way: try another x0."
     ),
     Termination.NON_FINITE: (
         "cannot start: the function or its gradient is not finite at x0. Start inside its domain, "
         "and look for NaN or infinity in params."
     ),
     Termination.STALLED: (
-        "stalled after {iterations} steps with a {defect} of {error:.1e}: no step makes progress. "
-        "There may be no solution nearby, or the function is not smooth there, or it is too "
-        "badly scaled for its dtype. Try another x0, double precision or a looser tol."
+        "stalled after {iterations} steps with a {defect} of {error:.1e}, at an x that does not "
+        "pass for a solution. There may be no solution nearby, or the function flattens out or is "
+        "not smooth there, or it is too badly scaled for its dtype. Try another x0, {wider}or "
+        "units in which the function and x are nearer 1."
     ),
 }
-_DERIVATIVE_OPTIONS = ("rtol", "maxiter", "preconditioner", "method", "on_maxiter")
+_FIRST_ORDER_REMEDY = ' minimize with method="polak-ribiere" needs gradients alone.'
+_DERIVATIVE_OPTIONS = ("rtol", "xtol", "maxiter", "preconditioner", "method", "on_maxiter")
 
 
 @dataclasses.dataclass
@@ -99,6 +103,7 @@ class Run:
     def __call__(self, x0: Any, params: Any) -> Result:
         if not callable(self.function):
             raise TypeError(f"{self.name} needs a function; got {type(self.function).__name__}")
+        self._function = Smooth(self.function)
         (start, self._unravel), (arrays, self._refill) = trees.ravel(x0), trees.open_params(params)
         trees.check_real("x0", start.dtype)
         start, order = trees.constant_term(start).detach(), trees.order_in(arrays)
@@ -117,7 +122,7 @@ class Run:
         return Result(self._unravel(x), value, *report)
 
     def _output(self, x: Any, *arrays: Any) -> Any:
-        output = self.function(self._unravel(x), *self._refill(arrays))
+        output = self._function(self._unravel(x), *self._refill(arrays))
         if isinstance(output, Taylor) and not isinstance(x, Taylor):
             raise ValueError(f"the function of {self.name} has captured a Taylor: put it in params")
         if self.kind is Point:
@@ -149,40 +154,84 @@ class Run:
 
     def _find(self, x0: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
         settings, counts = self.settings, Counts()
-        with torch.inference_mode(False), torch.no_grad(), self._observer(counts) as observe:
+        with torch.inference_mode(False), torch.no_grad():
             constants = [as_constant(tensor) for tensor in tensors]
-
-            def evaluate(x: Tensor) -> Point:
-                with torch.enable_grad():
-                    leaf = x.detach().requires_grad_()
-                    output = self._output(leaf, *constants)
-                if not counts.evaluations and not output.requires_grad and len(x):
-                    raise ValueError(
-                        f"the function of {self.name} does not depend on x, as far as autograd can "
-                        "see. Keep to torch's functions, and do not detach x or call torch.tensor."
-                    )
-                return self.kind(x, [leaf], output, counts)
-
-            method = self.method(evaluate, settings.preconditioner)
-            limits = (settings.tol, settings.maxiter)
-            point, status = search(method, evaluate(x0.clone()), counts, *limits, observe)
-            fields, doubt = _fields(point, status, counts), torch.zeros_like(x0)
-            if self._is_differentiated and status < Termination.STOPPED:
-                doubt += 8 * point.epsilon * point.x
-                doubt += newton_step(point, 1e-3, maxiter=10)[0] if point.error else 0
+            kind = self.kind if self.method.uses_hessian else SlopePoint
+            evaluate = functools.partial(self._evaluate, kind, constants, counts)
+            start, trials = evaluate(x0.clone()), Trials(evaluate, counts)
+            self._check_start(start)
+            method = self.method(trials, settings.preconditioner)
+            search = Search(method, start, counts, settings.tol)
+            del start  # and with it, its graph
+            with trials.muted(), self._observer(counts, trials) as observe:
+                status = search.run(settings.maxiter, observe)
+            point = search.point
+            fields = _fields(point, status, counts)
+            evaluate = functools.partial(self._evaluate, self.kind, constants, Counts())
+            doubt = self._review(point, status, evaluate, trials)
         if status in _CAUSES and settings.on_failure != "ignore":
-            defect = "residual" if self.kind is RootPoint else "gradient"
-            cause = _CAUSES[status].format(defect=defect, error=point.error, **vars(counts))
+            message = self._explain(status, point, counts, trials)
             if settings.on_failure == "raise":
-                raise ConvergenceError(f"{self.name} {cause}", self._result(*fields))
-            warnings.warn(f"{self.name} {cause}", ConvergenceWarning, user_stacklevel())
+                raise ConvergenceError(message, self._result(*fields))
+            warnings.warn(message, ConvergenceWarning, user_stacklevel())
         return fields[0], doubt, *fields[1:]
+
+    def _evaluate(
+        self, kind: type[Point], constants: list[Tensor], counts: Counts, x: Tensor
+    ) -> Point:
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            return kind(x, [leaf], self._output(leaf, *constants), counts)
+
+    def _check_start(self, start: Point) -> None:
+        if not start.output.requires_grad and len(start.x):
+            raise ValueError(
+                f"the function of {self.name} does not depend on x, as far as autograd can see. "
+                "Keep to torch's functions, and do not detach x or call torch.tensor."
+            )
+        if self.method.uses_hessian:
+            custom.refuse_opaque_backward(start.output, start.inputs, self._remedy)
+
+    @property
+    def _remedy(self) -> str:
+        """For a missing second derivative, if the caller can do without one."""
+        return _FIRST_ORDER_REMEDY if self.kind is Point and not self._is_differentiated else ""
+
+    def _review(
+        self, point: Point, status: Termination, evaluate: Evaluate, trials: Trials
+    ) -> Tensor:
+        """The likely error of x, if derivatives will need it, once they are seen to be possible."""
+        if trials.has_warned:  # if it was of the point that is returned, it is news
+            again = evaluate(point.x)
+            backpropagate([again.output], again.inputs, [torch.ones_like(again.output)])
+        has_failed = status in (Termination.MAXITER, Termination.STALLED)
+        if not (self._is_differentiated or (has_failed and self.method.uses_hessian)):
+            return torch.zeros_like(point.x)
+        around = Trials(evaluate, Counts())
+        with around.muted():
+            if not self.method.uses_hessian:
+                point = evaluate(point.x)
+                custom.refuse_opaque_backward(point.output, point.inputs)
+            if self.kind is not RootPoint:
+                custom.refuse_wrong_hessian(point, around, self._remedy)
+            is_solution = status < Termination.STOPPED
+            return likely_error(point) if is_solution else torch.zeros_like(point.x)
+
+    def _explain(self, status: Termination, point: Point, counts: Counts, trials: Trials) -> str:
+        cause = _CAUSES[status].format(
+            defect="residual" if self.kind is RootPoint else "gradient",
+            error=point.error,
+            wider="double precision, " if point.x.dtype == torch.float32 else "",
+            **vars(counts),
+        )
+        raised = f" A trial step raised {trials.last_error}" if trials.last_error else ""
+        return f"{self.name} {cause}{raised}"
 
     def _result(self, x: Tensor, *others: Tensor) -> Result:
         return Result(self._unravel(x), *others)
 
     @contextlib.contextmanager
-    def _observer(self, counts: Counts) -> Iterator[Callable[[Point], bool]]:
+    def _observer(self, counts: Counts, trials: Trials) -> Iterator[Callable[[Point], bool]]:
         callback, bar = self.settings.callback, None
         if self.settings.progress:
             bar = require("tqdm.auto", "progress", "progress=True").tqdm(desc=self.name)
@@ -193,7 +242,8 @@ class Run:
                 bar.update()
             if callback is None:
                 return False
-            answer = callback(self._result(*_fields(point, Termination.STOPPED, counts)))
+            with trials.unmuted():
+                answer = callback(self._result(*_fields(point, Termination.STOPPED, counts)))
             return as_action(answer, (Action.CONTINUE, Action.STOP)) is Action.STOP
 
         with contextlib.nullcontext() if bar is None else bar:

@@ -3,89 +3,143 @@
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from torch_ttcg._drivers.result import Termination
+from torch_ttcg._drivers.search.escapes import below_saddle
 from torch_ttcg._drivers.search.methods import Method
-from torch_ttcg._drivers.search.points import Counts, Point, RootPoint
-from torch_ttcg._drivers.search.stopping import below_saddle, has_settled
+from torch_ttcg._drivers.search.plateaus import has_faded
+from torch_ttcg._drivers.search.points import Counts, Point, RootPoint, SquaresPoint
+from torch_ttcg._drivers.search.stopping import Inspection, RootInspection
+from torch_ttcg._drivers.search.trail import Trail
 
 _CHANCES = 20  # how many times a method's patience may run out in a row
+_LEAST_ITERATIONS = 60  # that an inspection's solve may take, besides a share of the search's work
+_WORK_SHARE = 8
+_MOST_REFUSALS = 200  # of points that looked final; the minimum of (x - 1)^8 takes a hundred
+_RUNNING_WEIGHT = 2  # how many more a refusal counts, if the steps show no sign of shrinking
 
 
 class Goal:
-    """The largest defect allowed: ``tol`` overall, and ``bounds`` for each entry.
+    """The largest defect allowed: ``tol`` overall, and a bound for each entry.
 
-    An entry may be small only for its unit, so by default it must also fall far below its own peak.
+    A ``tol`` that the user gave is the whole test. The default only says when to inspect a point,
+    and since an entry may be small only for its unit, each must also fall far below its own peak.
     """
 
     def __init__(self, start: Point, tol: float | None) -> None:
         default = 1e-10 if start.x.dtype == torch.float64 else 1e-5
+        self.is_given, self._share = tol is not None, 10 * default
         self.tol = default * min(1.0, start.error) if tol is None else tol
-        self._share = 10 * default if tol is None else None
-        self.bounds = torch.full_like(start.defect, 0.0 if tol is None else tol)
+        self._bounds = torch.full_like(start.defect, tol or 0.0)
 
     def is_met_at(self, point: Point) -> bool:
-        if self._share is None:
+        if self.is_given:
             return point.error <= self.tol
-        defect = point.defect.abs()
-        self.bounds = self.bounds.maximum(self._share * defect).clamp(max=self.tol)
-        return point.error <= self.tol and bool((defect <= self.bounds).all())
+        self._bounds = self._bounds.maximum(self._share * point.defect.abs()).clamp(max=self.tol)
+        return point.error <= self.tol and bool(self.entries_met_at(point).all())
+
+    def entries_met_at(self, point: Point) -> Tensor:
+        return point.defect.abs() <= self._bounds
 
 
-def _step(method: Method, point: Point, tol: float) -> Point | None:
-    if point.error > tol:
-        return method.step(point, tol)
-    # Past tol a step must show in the value, or noise would carry x along flat directions.
-    new, visible = method.step(point, 0.0), 16 * point.epsilon * abs(point.value)
-    return new if new is not None and new.value < point.value - visible else None
+class Search:
+    def __init__(self, method: Method, start: Point, counts: Counts, tol: float | None) -> None:
+        self._method, self.point, self._counts = method, start, counts
+        self._goal, self._trail = Goal(start, tol), Trail(start)
+        self._lowest_value, self._lowest_error = start.value, start.error
+        self._refusals = 0
+        self._idle = 0  # steps since either fell
+        self._has_rescaled = False  # since then
 
+    def run(self, maxiter: int | None, observe: Callable[[Point], bool]) -> Termination:
+        """``observe`` sees each new point, and returns whether to stop."""
+        if not self.point.is_finite:
+            return Termination.NON_FINITE
+        if not self._goal.is_given and self.point.underflows:
+            return Termination.STALLED
+        while isinstance(outcome := self._next(), Point):
+            if self._counts.iterations >= (self._method.maxiter if maxiter is None else maxiter):
+                return Termination.MAXITER
+            self._move_to(outcome)
+            if observe(outcome):
+                return Termination.STOPPED
+        return outcome
 
-def search(
-    method: Method,
-    point: Point,
-    counts: Counts,
-    tol: float | None,
-    maxiter: int | None,
-    observe: Callable[[Point], bool],
-) -> tuple[Point, Termination]:
-    """``observe`` sees each new point, and returns whether to stop."""
-    if not point.is_finite:
-        return point, Termination.NON_FINITE
-    if tol is None and point.underflows:
-        return point, Termination.STALLED
-    goal, maxiter = Goal(point, tol), method.maxiter if maxiter is None else maxiter
-    checks_saddles = method.leaves_saddles and len(point.x) > 0 and not isinstance(point, RootPoint)
-    lowest_value, lowest_error, idle, stuck = point.value, point.error, 0, False
-    rescued = False  # since the last progress
-    while True:
-        ending = new = None
-        is_within_tol = point.error <= goal.tol
-        if goal.is_met_at(point):
-            ending = Termination.CONVERGED
-        elif stuck or (idle and idle % method.patience == 0):
-            if has_settled(point, goal.bounds, method.preconditioner):
-                ending = Termination.CONVERGED if is_within_tol else Termination.ROUNDING_LIMITED
-            elif not rescued and method.rescale(point):
-                rescued = True
-            elif is_within_tol:  # the entries that will not fall are noise
-                ending = Termination.CONVERGED
-            elif stuck or idle >= _CHANCES * method.patience:
-                return point, Termination.STALLED
-        if ending is not None:
-            new = below_saddle(method.evaluate, point) if checks_saddles else None
-            if new is None:
-                return point, ending
-        if counts.iterations >= maxiter:
-            return point, Termination.MAXITER
+    def _move_to(self, point: Point) -> None:
+        self.point = point
+        self._counts.iterations += 1
+        self._trail.extend(point)
+        if point.value < self._lowest_value or point.error < 0.99 * self._lowest_error:
+            self._idle, self._has_rescaled = 0, False
+            self._lowest_value = min(self._lowest_value, point.value)
+            self._lowest_error = min(self._lowest_error, point.error)
+        else:
+            self._idle += 1
 
-        new = new or _step(method, point, goal.tol)
-        stuck = new is None
-        if new is not None:
-            point = new
-            counts.iterations += 1
-            idle = 0 if point.value < lowest_value or point.error < lowest_error else idle + 1
-            rescued = rescued and idle > 0
-            lowest_value = min(lowest_value, point.value)
-            lowest_error = min(lowest_error, point.error)
-            if observe(point):
-                return point, Termination.STOPPED
+    def _next(self) -> Point | Termination:
+        point, method = self.point, self._method
+        is_met = self._goal.is_met_at(point)
+        if not len(point.x):
+            return Termination.CONVERGED
+        if is_met and self._goal.is_given:
+            return self._below_saddle() or Termination.CONVERGED
+        is_idle = self._idle > 0 and self._idle % method.patience == 0
+        if not (is_met or is_idle) and (new := self._step()):
+            return new
+
+        look, excused = self._inspect(), self._goal.entries_met_at(point)
+        if look.is_accurate(excused):
+            return self._finish(look)
+        self._refusals += 1 + _RUNNING_WEIGHT * self._trail.runs_on
+        if look.runs_away():
+            return Termination.STALLED
+        is_spent = self._refusals > _MOST_REFUSALS
+        if not (is_idle or is_spent) and (new := look.better or (self._step() if is_met else None)):
+            return new
+        if look.has_settled(excused):
+            return self._finish(look)
+        if is_spent or self._idle >= _CHANCES * method.patience:
+            return Termination.STALLED
+        may_step = is_idle
+        if not self._has_rescaled and method.rescale(point):
+            may_step = self._has_rescaled = True
+        new = look.better or (self._step() if may_step else None) or look.steadier()
+        return new or Termination.STALLED
+
+    def _step(self) -> Point | None:
+        point, tol = self.point, self._goal.tol
+        if point.error > tol:
+            return self._method.step(point, tol)
+        new = self._method.step(point, 0.0)
+        return new if new is not None and self._trail.admits(point, new) else None
+
+    def _inspect(self) -> Inspection:
+        point, method, counts = self.point, self._method, self._counts
+        maxiter = _LEAST_ITERATIONS + (counts.products + counts.evaluations) // _WORK_SHARE
+        kind = RootInspection if isinstance(point, RootPoint) else Inspection
+        hessian = method.hessian(point, self._trail.extent)
+        return kind(point, method.evaluate, hessian, self._trail, maxiter, method.preconditioner)
+
+    def _finish(self, look: Inspection) -> Point | Termination:
+        """The first and second derivatives are content. What they cannot see is left to check."""
+        point, method, trail = self.point, self._method, self._trail
+        around = look.across_flat()
+        for new in around:
+            if new.is_finite and new.value < point.value - point.rounding:
+                return new
+        # A fit whose model has underflowed at every reading has learnt nothing from them.
+        is_blind = isinstance(point, SquaresPoint) and point.value > 0 and bool(look.flat.all())
+        if is_blind and not any(new.value > point.value for new in around):
+            return Termination.STALLED
+        if has_faded(point, look.flat, trail, method.evaluate):
+            return Termination.STALLED
+        is_met = point.error <= self._goal.tol
+        ending = Termination.CONVERGED if is_met else Termination.ROUNDING_LIMITED
+        return look.below_saddle() or ending
+
+    def _below_saddle(self) -> Point | None:
+        point, method = self.point, self._method
+        if not method.uses_hessian or isinstance(point, RootPoint):
+            return None
+        return below_saddle(method.evaluate, point, point.hessian)

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_ttcg._drivers.search.differences import differences
 from torch_ttcg._drivers.search.inner import (
     BAD_PRECONDITIONER,
     Product,
@@ -13,11 +14,13 @@ from torch_ttcg._drivers.search.inner import (
     checked,
     inner_solve,
 )
-from torch_ttcg._drivers.search.points import Point, RootPoint, SquaresPoint, dot, largest, norm
-from torch_ttcg._drivers.search.scaling import outliers, sensitivities
-from torch_ttcg._drivers.search.wolfe import Evaluate, strong_wolfe
+from torch_ttcg._drivers.search.points import Evaluate, Point, RootPoint, SquaresPoint, dot, largest, norm
+from torch_ttcg._drivers.search.scaling import column_lengths, diagonal_roots, outliers
+from torch_ttcg._drivers.search.wolfe import strong_wolfe
 from torch_ttcg._status import Status
 
+import os
+_G,_R,_B,_SL=map(float,os.environ.get('K','0.75 1e-6 0.5 0.99').split())
 _LOOSEST = 0.1
 _CHEAP_ITERATIONS = 6
 _RESCALING_STEPS = (0, 32, 128, 512)
@@ -26,7 +29,7 @@ _RESCALING_STEPS = (0, 32, 128, 512)
 class Method(abc.ABC):
     patience = 2  # steps without a new best value or error, before rounding is suspected
     maxiter = 1000
-    leaves_saddles = True
+    uses_hessian = True
     damping = 0.0
     inner_maxiter: int | None = None
     loosest = _LOOSEST
@@ -43,7 +46,13 @@ class Method(abc.ABC):
         return self.scale is not None
 
     def _sensitivities(self, point: Point) -> Tensor:
-        return sensitivities(point)
+        return diagonal_roots(self.hessian(point, point.x.abs()), point.x)
+
+    def hessian(self, point: Point, sizes: Tensor) -> Product:
+        """The matrix that a Newton step inverts. ``sizes`` are typical of the unknowns."""
+        if isinstance(point, RootPoint):
+            return point.gauss_newton
+        return point.hessian if self.uses_hessian else differences(self.evaluate, point, sizes)
 
     def _divided(self, v: Tensor) -> Tensor:
         return v if self.scale is None else v / self.scale
@@ -116,7 +125,7 @@ class PolakRibiere(Method):
 
     patience = 20
     maxiter = 20_000
-    leaves_saddles = False  # that would take second derivatives
+    uses_hessian = False
 
     _last: tuple[Tensor, Tensor, Tensor] | None = None  # gradient, preconditioned, direction
     _decrease = 0.0  # the last step times its slope
@@ -164,7 +173,8 @@ class LevenbergMarquardt(Method):
 
     def _sensitivities(self, point: Point) -> Tensor:
         """Each column's longest so far, lest an unknown that has stopped mattering run away."""
-        lengths = sensitivities(point)
+        assert isinstance(point, SquaresPoint)
+        lengths = column_lengths(point)
         self._longest = lengths if self._longest is None else lengths.fmax(self._longest)
         return self._longest
 
@@ -179,14 +189,17 @@ class LevenbergMarquardt(Method):
             scaled = step if self.scale is None else step * self.scale
             slope, square = dot(point.gradient, step), dot(scaled, scaled)
             x = point.x + step
-            if not (-math.inf < slope < 0 < square) or torch.equal(x, point.x):
+            if not (-math.inf < slope / 2 < 0 < square) or torch.equal(x, point.x):
                 break
             # CG's residual is orthogonal to its iterate, which gives the model's change for free.
             predicted = (slope - self.damping * square) / 2
             new = self.evaluate(x)
             gain = point.rise_to(new) / predicted if math.isfinite(new.value) else 0.0
+            if self._steps > 24 and gain < _G and -predicted > point.rounding and (bent := self._bend(point, new)):
+                if (g := point.rise_to(bent) / predicted) > gain:
+                    new, gain = bent, g
             if gain > 1e-4 and new.is_finite:
-                self._slow_steps = self._slow_steps + 1 if new.value > 0.99 * point.value else 0
+                self._slow_steps = self._slow_steps + 1 if new.value > _SL * point.value else 0
                 if gain < 0.25:
                     self.damping -= slope / square
                 elif gain > 0.5:
@@ -198,9 +211,24 @@ class LevenbergMarquardt(Method):
         self.damping = 0.0
         return None
 
+    def _bend(self, point: SquaresPoint, new: Point) -> Point | None:
+        if not new.is_finite:
+            return None
+        step = new.x - point.x
+        missed = new.residual - point.residual - point.jacobian(step)
+        found = inner_solve(
+            shifted(lambda v: self._divided(point.gauss_newton(self._divided(v))), self.damping),
+            self._divided(-point.transposed(missed)), _R, maxiter=self._its, preconditioner=self.preconditioner)
+        scaled = step if self.scale is None else step * self.scale
+        if not 0 < norm(found.x) < _B * norm(scaled):
+            return None
+        bent = self.evaluate(new.x + self._divided(found.x))
+        return bent if bent.is_finite else None
+
     def _propose(self, point: SquaresPoint, tol: float) -> Tensor:
         for product in [point.hessian] * (self._slow_steps >= 2) + [point.gauss_newton]:
             solution = self._solve_model(product, point, tol)
             if solution.status <= Status.MAXITER:
                 break
+        self._its = solution.iterations + 2
         return solution.x

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -34,14 +34,21 @@ def largest(a: Tensor) -> float:
 class Point:
     """A scalar ``output`` of the ``inputs``, whose entries make up the vector ``x``."""
 
+    _has_hessian = True
+
     def __init__(self, x: Tensor, inputs: Sequence[Tensor], output: Tensor, counts: Counts) -> None:
-        self.x, self._inputs, self._output, self._counts = x, inputs, output, counts
+        self.x, self.inputs, self.output, self._counts = x, inputs, output, counts
         self.epsilon = torch.finfo(x.dtype).eps
         counts.evaluations += 1
 
     @functools.cached_property
     def value(self) -> float:
-        return float(self._output.detach())
+        return float(self.output.detach())
+
+    @property
+    def rounding(self) -> float:
+        """A change in the value that is too small to be believed."""
+        return 16 * self.epsilon * abs(self.value)
 
     @functools.cached_property
     def size(self) -> float:
@@ -67,11 +74,11 @@ class Point:
     @property
     def underflows(self) -> bool:
         """Whether the gradient may be zero only for want of range."""
-        return False
+        return 0 < self.error < torch.finfo(self.x.dtype).tiny
 
     def hessian(self, v: Tensor) -> Tensor:
         self._counts.products += 1
-        return self._joined(backpropagate(self._gradients, self._inputs, self._split(v)))
+        return self._joined(backpropagate(self._gradients, self.inputs, self._split(v)))
 
     def rise_to(self, other: "Point") -> float:
         """The change in value; by the trapezoid rule, where rounding would swamp a difference."""
@@ -83,22 +90,31 @@ class Point:
 
     @functools.cached_property
     def _cotangent(self) -> Tensor:
-        return torch.ones_like(self._output)
+        return torch.ones_like(self.output)
 
     @functools.cached_property
     def _gradients(self) -> Sequence[Tensor]:
         with torch.enable_grad():
-            return backpropagate([self._output], self._inputs, [self._cotangent], True)
+            return backpropagate([self.output], self.inputs, [self._cotangent], self._has_hessian)
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:
         flat = [part.to_dense().reshape(-1) for part in parts]
         return flat[0] if len(flat) == 1 else torch.cat(flat)
 
     def _split(self, v: Tensor) -> list[Tensor]:
-        if len(self._inputs) == 1:
-            return [v.view_as(self._inputs[0])]
-        parts = v.split([tensor.numel() for tensor in self._inputs])
-        return [part.view_as(tensor) for part, tensor in zip(parts, self._inputs, strict=True)]
+        if len(self.inputs) == 1:
+            return [v.view_as(self.inputs[0])]
+        parts = v.split([tensor.numel() for tensor in self.inputs])
+        return [part.view_as(tensor) for part, tensor in zip(parts, self.inputs, strict=True)]
+
+
+Evaluate = Callable[[Tensor], Point]
+
+
+class SlopePoint(Point):
+    """One that asks no more of the function than its gradient."""
+
+    _has_hessian = False
 
 
 class SquaresPoint(Point):
@@ -110,19 +126,19 @@ class SquaresPoint(Point):
 
     @property
     def residual(self) -> Tensor:
-        return self._output.detach()
+        return self.output.detach()
 
     @property
     def underflows(self) -> bool:
         tiny = torch.finfo(self.x.dtype).tiny
-        return not self.error and 0 < largest(self.residual) < math.sqrt(tiny)
+        return self.error < tiny and 0 < largest(self.residual) < math.sqrt(tiny)
 
     def jacobian(self, v: Tensor) -> Tensor:
         return backpropagate(self._gradients, [self._cotangent], [v])[0]
 
     def transposed(self, v: Tensor) -> Tensor:
         self._counts.products += 1
-        return backpropagate([self._output], self._inputs, [v])[0]
+        return backpropagate([self.output], self.inputs, [v])[0]
 
     def gauss_newton(self, v: Tensor) -> Tensor:
         return self.transposed(self.jacobian(v))
@@ -131,7 +147,7 @@ class SquaresPoint(Point):
     def _cotangent(self) -> Tensor:
         """The residual under a new name. The gradient is linear in it, with derivative J^T."""
         with torch.enable_grad():
-            return self._output.view_as(self._output).requires_grad_()
+            return self.output.view_as(self.output).requires_grad_()
 
 
 class RootPoint(SquaresPoint):

@@ -5,30 +5,47 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.search.inner import noise_like
-from torch_ttcg._drivers.search.points import Point, SquaresPoint
+from torch_ttcg._drivers.search.inner import Product, noise_like
+from torch_ttcg._drivers.search.points import SquaresPoint
 
 _FEW = 16  # up to here, a product for each unknown is no dearer than an estimate
 _DRAWS = 8
-_ROUNDS = 3
+_MOST_ROUNDS = 8
 _TOLERATED = 10.0  # a spread that CG copes with, and that hides an estimate's noise
 
 
-def sensitivities(point: Point) -> Tensor:
-    """The lengths of the Jacobian's columns, or the roots of the Hessian's diagonal; roughly."""
+def column_lengths(point: SquaresPoint) -> Tensor:
+    """Those of the Jacobian, roughly."""
+    if len(point.x) <= _FEW:
+        columns = [point.jacobian(axis) for axis in _axes(point.x)]
+        return _rms(columns, 1) * len(point.residual) ** 0.5
+    return _rms([point.transposed(z) for z in noise_like(point.residual.expand(_DRAWS, -1))], 0)
+
+
+def row_lengths(point: SquaresPoint, scale: Tensor) -> Tensor:
+    """Those of the Jacobian for x times ``scale``, roughly."""
     x = point.x
+    draws = _axes(x) * len(x) ** 0.5 if len(x) <= _FEW else noise_like(x.expand(_DRAWS, -1))
+    return _rms([point.jacobian(z / scale) for z in draws], 0)
+
+
+def diagonal_roots(hessian: Product, x: Tensor) -> Tensor:
+    """The roots of the magnitudes on the Hessian's diagonal, roughly."""
     if len(x) <= _FEW:
-        axes = torch.eye(len(x), dtype=x.dtype, device=x.device)
-        if isinstance(point, SquaresPoint):
-            return _rms([point.jacobian(axis) for axis in axes], 1) * len(point.residual) ** 0.5
-        return torch.stack([point.hessian(axis) for axis in axes]).diagonal().abs().sqrt()
-    if isinstance(point, SquaresPoint):
-        return _rms([point.transposed(z) for z in noise_like(point.residual.expand(_DRAWS, -1))], 0)
+        return torch.stack([hessian(axis) for axis in _axes(x)]).diagonal().abs().sqrt()
     # Equilibrate: each round brings the rows of the scaled Hessian closer to unit length.
-    scale = torch.ones_like(x)
-    for draws in noise_like(x.expand(_ROUNDS, _DRAWS, -1)):
-        scale = usable(scale.sqrt() * _rms([point.hessian(z / scale) for z in draws], 0).sqrt())
-    return scale
+    roots = torch.ones_like(x)
+    for draws in noise_like(x.expand(_DRAWS, -1)).expand(_MOST_ROUNDS, -1, -1):
+        scale = usable(roots)
+        roots = scale.sqrt() * _rms([hessian(z / scale) for z in draws], 0).sqrt()
+        changes = (usable(roots) / scale).log()
+        if changes.abs().max() < 1:
+            break
+    return roots
+
+
+def _axes(x: Tensor) -> Tensor:
+    return torch.eye(len(x), dtype=x.dtype, device=x.device)
 
 
 def _rms(vectors: list[Tensor], dim: int) -> Tensor:

@@ -1,94 +1,333 @@
-"""Two looks at a point where a search would end: is it a saddle, and is rounding the obstacle?"""
+"""Whether a point is a solution, by tests that no change of units can sway.
 
+A small gradient proves nothing, since it has the units of the value over those of x. The Newton
+step has those of x, and estimates its error, so each of its entries is held against that of x.
+"""
+
+import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_ttcg._drivers.search.escapes import across_flat, at_zero, below_saddle
 from torch_ttcg._drivers.search.inner import Product, inner_solve, noise_like
-from torch_ttcg._drivers.search.points import Point, RootPoint, dot, largest
-from torch_ttcg._drivers.search.scaling import sensitivities, usable
-from torch_ttcg._drivers.search.wolfe import Evaluate
+from torch_ttcg._drivers.search.points import Evaluate, Point, RootPoint, dot, largest, norm
+from torch_ttcg._drivers.search.scaling import column_lengths, diagonal_roots, row_lengths, usable
+from torch_ttcg._drivers.search.trail import Trail
+from torch_ttcg._drivers.search.wolfe import strong_wolfe
 from torch_ttcg._status import Status
 
-_SADDLE_ITERATIONS = 20
 _ROUNDINGS = 16
 _DRAWS = 4
+_OVERSHOOT = 16  # a Newton step covers 1 / (p - 1) of the way to the minimum of x^p
 
 
-def below_saddle(evaluate: Evaluate, point: Point) -> Point | None:
-    """A lower point along negative curvature, if a short run of CG on noise meets any."""
-    curvatures: list[float] = []
-    lowest: list[Tensor] = []
+class Reading(NamedTuple):
+    """What is kept of a nearby point, whose graph would cost memory."""
 
-    def watched(v: Tensor) -> Tensor:
-        image, square = point.hessian(v), dot(v, v)
-        if square:
-            curvature = dot(v, image) / square
-            if curvature < min([0.0, *curvatures]):
-                lowest[:] = [v / math.sqrt(square)]
-            curvatures.append(curvature)
-        return image
+    value: float
+    defect: Tensor
 
-    # CG cannot shrink the residual along such a direction, and noise has 1 / sqrt(n) of it there.
-    rtol = 0.01 / math.sqrt(len(point.x))
-    inner_solve(watched, noise_like(point.x), rtol, maxiter=_SADDLE_ITERATIONS)
-    if not lowest or -min(curvatures) <= math.sqrt(point.epsilon) * max(curvatures):
+
+class Inspection:
+    """A close look at one point of a minimisation. Nothing is worked out twice."""
+
+    def __init__(
+        self,
+        point: Point,
+        evaluate: Evaluate,
+        hessian: Product,
+        trail: Trail,
+        maxiter: int,
+        preconditioner: Product | None = None,
+    ) -> None:
+        self.point, self._evaluate, self._hessian, self._trail = point, evaluate, hessian, trail
+        self._maxiter, self._preconditioner = maxiter, preconditioner
+        self._tight, self._loose = point.epsilon ** (1 / 2), point.epsilon ** (1 / 3)
+
+    def is_accurate(self, excused: Tensor) -> bool:
+        """Whether x has half of its digits. Small entries of the defect are ``excused``."""
+        return self._is_short(self._step, self._tight) and self._is_confirmed(excused)
+
+    def has_settled(self, excused: Tensor) -> bool:
+        """Whether x has a third of its digits, in all directions that the noise leaves defined."""
+        if self._is_short(self._step, self._loose) and self._is_confirmed(excused):
+            return True
+        return self._is_noise() and not (self._has_drifted() or self._promises_more())
+
+    def runs_away(self) -> bool:
+        """Whether x is still on its way, while the defect sinks into rounding."""
+        if not self._trail.runs_on or self._is_short(self._step, self._tight):
+            return False
+        floor = _ROUNDINGS * self.point.epsilon * self._terms(self._derivative)
+        return bool((self.point.defect.abs() <= floor).all())
+
+    @functools.cached_property
+    def better(self) -> Point | None:
+        """A point that the Newton step leads to."""
+        point, step = self.point, self._step
+        if step is not None and self._is_short(step, self._tight):  # but the slope goes on
+            trial = strong_wolfe(self._evaluate, point, step, _OVERSHOOT, 0.1)
+            return trial.point if trial and self._falls_to(self._beyond) else None
+        fading = point.x.abs() <= 0.01 * self._trail.extent
+        if step is not None:
+            fading &= step.abs() > self._allowed(self._tight)
+        return at_zero(self._evaluate, point, fading) or (
+            None if step is None else self._along(step)
+        )
+
+    def steadier(self) -> Point | None:
+        """A point along the damped step, which noise cannot have caused."""
+        if self._damped_step is None:
+            return None
+        trial = strong_wolfe(self._evaluate, self.point, self._damped_step, 1.0, 0.9)
+        return trial.point if trial and trial.step > 0.01 else None  # not up to a kink
+
+    @functools.cached_property
+    def flat(self) -> Tensor:
+        """The unknowns that have neither slope nor curvature."""
+        still = self.point.gradient == 0
+        return still & (self._sensitivities == 0) if still.any() else still
+
+    def below_saddle(self) -> Point | None:
+        return below_saddle(self._evaluate, self.point, self._hessian, self.scale)
+
+    def across_flat(self) -> list[Point]:
+        sizes = usable(self._trail.extent) * self.flat
+        return across_flat(self._evaluate, self.point, sizes) if self.flat.any() else []
+
+    @functools.cached_property
+    def scale(self) -> Tensor:
+        return usable(self._sensitivities)
+
+    @functools.cached_property
+    def _sensitivities(self) -> Tensor:
+        return diagonal_roots(self._hessian, self.point.x)
+
+    def _derivative(self, v: Tensor) -> Tensor:
+        """Of the defect."""
+        return self._hessian(v)
+
+    def _terms(self, product: Product) -> Tensor:
+        """The size of the terms in each entry of ``product(x)``, before they cancel."""
+        x = self.point.x
+        images = torch.stack([product(z) for z in x * noise_like(x.expand(_DRAWS, -1))])
+        return images.abs().amax(0).nan_to_num(0.0, 0.0)
+
+    @functools.cached_property
+    def _coupled(self) -> Tensor:
+        """How large each unknown would have to be, to weigh as much as the others in its row."""
+        return (self._terms(self._hessian) / self.scale / self.scale).nan_to_num(0.0, 0.0)
+
+    def _allowed(self, share: float) -> Tensor:
+        return share * (self.point.x.abs() + math.sqrt(share) * self._coupled)
+
+    def _is_short(self, step: Tensor | None, share: float) -> bool:
+        if step is None:
+            return False
+        return bool((step.abs() <= share * self.point.x.abs()).all()) or bool(
+            (step.abs() <= self._allowed(share)).all()
+        )
+
+    @functools.cached_property
+    def _step(self) -> Tensor | None:
+        """None if the model has no minimum."""
+        return self._solve() if self.point.error else torch.zeros_like(self.point.x)
+
+    def _solve(self, damping: Tensor | None = None) -> Tensor | None:
+        """CG's iterates grow, so one that ``maxiter`` cuts short errs on the short side."""
+        point, preconditioner = self.point, self._preconditioner if damping is None else None
+        scale = self.scale if damping is None else self.scale.hypot(damping.sqrt())
+        units = scale if preconditioner is None else 1.0
+
+        def product(v: Tensor) -> Tensor:
+            image = self._hessian(v / units) / units
+            return image if damping is None else image + (1 - (self.scale / scale) ** 2) * v
+
+        found = inner_solve(
+            product,
+            -point.gradient / units,
+            self._tight if damping is None else self._loose,
+            maxiter=self._maxiter,
+            preconditioner=preconditioner,
+        )
+        step = found.x / units
+        is_valid = found.status <= Status.MAXITER and 0 < largest(step) < math.inf
+        return step if is_valid else None
+
+    def _along(self, step: Tensor) -> Point | None:
+        point = self.point
+        if -dot(point.gradient, step) > point.rounding:
+            trial = strong_wolfe(self._evaluate, point, step, 1.0, 0.9)
+            new = trial.point if trial else None
+        else:
+            new = self._evaluate(point.x + step)
+        return new if new is not None and self._trail.admits(point, new) else None
+
+    @functools.cached_property
+    def _beyond(self) -> Point:
+        """Well past the Newton step, and past the rounding of x."""
+        x, step = self.point.x, self._step
+        assert step is not None
+        roundings = largest((step / x).masked_fill(step == 0, 0)) / self.point.epsilon
+        return self._evaluate(x + step / min(1.0, roundings or 1.0) * _OVERSHOOT)
+
+    def _falls_to(self, other: Point) -> bool:
+        return other.is_finite and dot(other.gradient, other.x - self.point.x) < 0
+
+    def _is_confirmed(self, excused: Tensor) -> bool:
+        """Whether the slope turns. A step can be short only because x is large, or at a pole."""
+        if not self.point.error:
+            return True
+        return not self._falls_to(self._beyond) if self._beyond.is_finite else bool(excused.all())
+
+    @functools.cached_property
+    def _jitter(self) -> Tensor:
+        """How far each unknown can move without any effect that rounding would not have."""
+        point = self.point
+        unseen = _ROUNDINGS * point.epsilon * (self._trail.extent + self._reach)
+        needed = _OVERSHOOT * point.gradient.abs() / self.scale / self.scale
+        return _ROUNDINGS * point.epsilon * point.x.abs() + unseen.fmin(needed)
+
+    @functools.cached_property
+    def _reach(self) -> Tensor:
+        """How far each unknown would have to move, to double the value."""
+        return math.sqrt(abs(self.point.value)) / self.scale
+
+    def _sample(self, jitter: Tensor) -> list[Reading]:
+        x = self.point.x
+        draws = noise_like(x.expand(_DRAWS, -1))
+        moves = jitter * (draws + draws.sign())
+        points = (self._evaluate(x + move) for move in (*moves, *-moves))
+        return [Reading(point.value, point.defect) for point in points if point.is_finite]
+
+    @functools.cached_property
+    def _around(self) -> list[Reading]:
+        return self._sample(self._jitter)
+
+    def _range(self, others: list[Reading]) -> tuple[Tensor, Tensor]:
+        """The least and the greatest of each entry of the defect, here and at other points."""
+        low, high = torch.stack([self.point.defect, *(o.defect for o in others)]).aminmax(dim=0)
+        return low, high
+
+    @functools.cached_property
+    def _noise(self) -> Tensor:
+        """Of each entry of the gradient that changes its sign around x, less a kink's jump."""
+        point, jitter = self.point, self._jitter
+        draws = jitter * noise_like(point.x.expand(_DRAWS, -1))
+        smooth = torch.stack([self._hessian(draw) for draw in draws]).abs().amax(0)
+        slight = self._loose * abs(point.value) / (self._trail.extent + self._reach)
+        low, high = self._range(self._around)
+        noise = (high - low).minimum(_ROUNDINGS * smooth + slight.nan_to_num(0.0, 0.0))
+        return noise.masked_fill((low >= 0) | (high <= 0), 0)
+
+    @functools.cached_property
+    def _damped_step(self) -> Tensor | None:
+        """With just so much damping that noise alone would cause the allowed step."""
+        damping = self._noise / (self._allowed(self._loose) + self._jitter)
+        damping = damping.nan_to_num(0.0, 0.0)
+        if (step := self._solve(damping)) is not None:
+            return step
+        # An unknown without any effect has only noise for its curvature too: hold it still.
+        return self._solve(damping.masked_fill(self.point.gradient.abs() < self._noise, math.inf))
+
+    def _is_noise(self) -> bool:
+        if (self.point.gradient.abs() <= self._noise).all():
+            return True
+        if not self._noise.any() or (step := self._damped_step) is None:
+            return False
+        # An unknown whose slope keeps its sign has no claim to the jitter.
+        allowed = self._allowed(self._loose) + self._jitter * (self._noise > 0)
+        return bool((step.abs() <= allowed).all())
+
+    def _promises_more(self) -> bool:
+        """Whether the Newton step predicts a gain that is credible, and far above the noise."""
+        point, step = self.point, self._step
+        if step is None:
+            return False
+        spread = max((abs(other.value - point.value) for other in self._around), default=0.0)
+        gain = -dot(point.gradient, step) / 2
+        return 100 * max(spread, point.rounding) < gain < 2 * abs(point.value)
+
+    def _has_drifted(self) -> bool:
+        """Whether x has gone far for next to no gain, as it does down a valley without an end."""
+        x, since = self.point.x, self._trail.last_gain
+        return norm(self.scale * (x - since)) > norm(self.scale * (x.abs() / 2 + self._jitter))
+
+
+class RootInspection(Inspection):
+    """The same for f(x) = 0. Each equation has a unit of its own. ``hessian`` is J^T J."""
+
+    point: RootPoint
+
+    def steadier(self) -> None:
         return None
-    direction = -lowest[0] if dot(point.gradient, lowest[0]) > 0 else lowest[0]
-    length = max(1.0, point.size)
-    for _ in range(12):
-        new = evaluate(point.x + length * direction)
-        expected = min(curvatures) * length**2 / 2
-        if new.value < point.value + expected / 4 and new.is_finite:
+
+    def below_saddle(self) -> None:
+        return None
+
+    @functools.cached_property
+    def _sensitivities(self) -> Tensor:
+        return column_lengths(self.point)
+
+    @functools.cached_property
+    def _rows(self) -> Tensor:
+        return usable(row_lengths(self.point, self.scale))
+
+    def _derivative(self, v: Tensor) -> Tensor:
+        return self.point.jacobian(v)
+
+    def _solve(self, damping: Tensor | None = None) -> Tensor | None:
+        step, status = root_step(self.point, self._tight, self._maxiter, self.scale, self._rows)
+        return step if status <= Status.MAXITER and 0 < largest(step) < math.inf else None
+
+    def _along(self, step: Tensor) -> Point | None:
+        """The sum of squares may not show the equations that are left, so they are weighted."""
+        new = self._evaluate(self.point.x + step)
+        if new.is_finite and norm(new.defect / self._rows) < norm(self.point.defect / self._rows) / 2:
             return new
-        length /= 4
-    return None
+        return super()._along(step)
+
+    def _is_confirmed(self, excused: Tensor) -> bool:
+        if not super()._is_confirmed(excused):
+            return False
+        if excused.all() or not self.point.error:
+            return True
+        others, beyond = self._sample(_ROUNDINGS * self._jitter), self._beyond
+        low, high = self._range([*others, Reading(beyond.value, beyond.defect)])
+        margin = (high - low) / 100  # at a double root, f only touches zero
+        return bool((excused | ((low <= margin) & (high >= -margin))).all())
+
+    def _is_noise(self) -> bool:
+        low, high = self._range(self._around)
+        return bool(((low <= 0) & (high >= 0)).all())
 
 
-def has_settled(point: Point, tol: Tensor | float, preconditioner: Product | None) -> bool:
-    """Whether rounding x would cause as large a defect, or a full Newton step hardly moves x.
-
-    Both go entry by entry, so that a large equation or unknown cannot hide a small one.
-    """
-    derivative = point.jacobian if isinstance(point, RootPoint) else point.hessian
-    roundings = _ROUNDINGS * point.epsilon * point.x * noise_like(point.x.expand(_DRAWS, -1))
-    floor = torch.stack([derivative(rounding) for rounding in roundings]).abs().amax(0)
-    excused = (point.defect.abs() <= floor + tol) & floor.isfinite()
-    if excused.all():
-        return True
-    rtol, scale = point.epsilon ** (1 / 3), usable(sensitivities(point))
-    step, status = newton_step(point, rtol**2, scale, preconditioner)
-    # An unknown near zero is measured by its effect on the value, or if excused against the others.
-    sizes = scale * point.x.abs()
-    least = excused.to(sizes) * (rtol**2 * largest(sizes)) + math.sqrt(
-        point.epsilon * abs(point.value)
-    )
-    return status < Status.STOPPED and bool((scale * step.abs() <= rtol * sizes + least).all())
-
-
-def newton_step(
-    point: Point,
+def root_step(
+    point: RootPoint,
     rtol: float,
-    scale: Tensor | float = 1.0,
-    preconditioner: Product | None = None,
-    maxiter: int | None = None,
+    maxiter: int,
+    columns: Tensor | float = 1.0,
+    rows: Tensor | float = 1.0,
 ) -> tuple[Tensor, Status]:
-    """What x would lose in a full step on the true derivative of the defect."""
+    """-J^-1 f, by CG on J J^T, with J's rows and columns divided by their lengths."""
+
+    def lifted(v: Tensor) -> Tensor:
+        return point.transposed(v / rows) / columns / columns
+
+    size = largest(point.defect / rows) or 1.0  # or a small residual's products would underflow
+    b = -point.defect / rows / size
+    found = inner_solve(lambda v: point.jacobian(lifted(v)) / rows, b, rtol, maxiter=maxiter)
+    return lifted(found.x) * size, found.status
+
+
+def likely_error(point: Point) -> Tensor:
+    """A rough and cheap estimate of x minus the solution."""
+    rounding = 8 * point.epsilon * point.x
+    if not point.error:
+        return rounding
     if isinstance(point, RootPoint):
-
-        def lifted(v: Tensor) -> Tensor:
-            return point.transposed(v) / scale / scale
-
-        b = point.defect / point.error  # or a small residual's products would underflow
-        found = inner_solve(lambda v: point.jacobian(lifted(v)), b, rtol, maxiter=maxiter)
-        return lifted(found.x) * point.error, found.status
-    units = scale if preconditioner is None else 1.0
-    found = inner_solve(
-        lambda v: point.hessian(v / units) / units,
-        point.defect / units,
-        rtol,
-        maxiter=maxiter,
-        preconditioner=preconditioner,
-    )
-    return found.x / units, found.status
+        return rounding - root_step(point, 1e-3, 10)[0]
+    return rounding + inner_solve(point.hessian, point.gradient, 1e-3, maxiter=10).x

@@ -1,15 +1,12 @@
 """A line search for the strong Wolfe conditions: bracket a step, then narrow the bracket."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.search.points import Point, dot
-
-Evaluate = Callable[[Tensor], Point]
+from torch_ttcg._drivers.search.points import Evaluate, Point, dot
 
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_TRIALS = 50

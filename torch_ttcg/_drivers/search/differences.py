@@ -1,0 +1,37 @@
+"""Products with the Hessian from gradients alone."""
+
+import math
+
+from torch import Tensor
+
+from torch_ttcg._drivers.search.inner import Product
+from torch_ttcg._drivers.search.points import Evaluate, Point, dot, largest
+from torch_ttcg._drivers.search.scaling import usable
+
+_SHORTENINGS = 8
+
+
+def differences(evaluate: Evaluate, point: Point, sizes: Tensor) -> Product:
+    """Central ones, which move no unknown by more than a small share of its size."""
+    sizes = usable(sizes)
+
+    def product(v: Tensor) -> Tensor:
+        if not (length := largest(v / sizes)):
+            return 0 * v
+        h, unit = point.epsilon ** (1 / 3), v / length
+        least_bend, best = math.inf, v * math.nan
+        for _ in range(_SHORTENINGS):
+            ahead, behind = evaluate(point.x + h * unit), evaluate(point.x - h * unit)
+            if ahead.is_finite and behind.is_finite:
+                change = ahead.gradient - behind.gradient
+                second = ahead.gradient + behind.gradient - 2 * point.gradient
+                bend = dot(second.abs(), unit.abs()) / (dot(change.abs(), unit.abs()) or math.nan)
+                if least_bend < math.inf and not bend < least_bend:  # rounding has taken over
+                    break
+                least_bend, best = bend, change / (2 * h) * length
+                if not bend > 0.01:
+                    break
+            h /= 100
+        return 0 * v if 100 < least_bend < math.inf else best  # at an inflection
+
+    return product

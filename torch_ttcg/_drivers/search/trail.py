@@ -1,0 +1,51 @@
+"""What a search remembers of its path. That is its only measure of an unknown's size."""
+
+import torch
+from torch import Tensor
+
+from torch_ttcg._drivers.search.points import Point, dot, norm
+
+_STEADY = 0.9
+_LONG_RUN = 4
+_MUCH = 1e-4
+
+
+class Trail:
+    def __init__(self, start: Point) -> None:
+        self.first_value, self._x = start.value, start.x
+        self.extent = start.x.abs()  # the largest that each unknown has been
+        self.last_felt = start.x  # where each unknown was when it last had a slope
+        self.last_gain, self._value_there = start.x, start.value  # where the value last fell much
+        self._steps: list[Tensor] = []
+
+    def extend(self, point: Point) -> None:
+        self._steps = [*self._steps[-_LONG_RUN:], point.x - self._x]
+        self._x, self.extent = point.x, self.extent.maximum(point.x.abs())
+        self.last_felt = torch.where(point.gradient == 0, self.last_felt, point.x)
+        measure = min(abs(point.value), self.first_value - point.value)
+        if self._value_there - point.value > _MUCH * measure:
+            self.last_gain, self._value_there = point.x, point.value
+
+    def admits(self, point: Point, new: Point) -> bool:
+        """Whether a step shows in the value, or continues a convergence that no longer does.
+
+        Others may come from noise in the gradient, which would carry x along flat directions.
+        """
+        if not new.is_finite:
+            return False
+        if new.value < point.value - 16 * point.epsilon * abs(point.value):
+            return True
+        last = norm(self._relative(self._steps[-1])) if self._steps else 0.0
+        return norm(self._relative(new.x - point.x)) < _STEADY * last and point.rise_to(new) < 0
+
+    @property
+    def runs_on(self) -> bool:
+        """Whether the last few steps kept their direction, and did not shrink."""
+        steps = [self._relative(step) for step in self._steps]
+        return len(steps) > _LONG_RUN and all(
+            dot(a, b) > _STEADY * norm(a) * max(norm(a), norm(b))
+            for a, b in zip(steps, steps[1:], strict=False)
+        )
+
+    def _relative(self, step: Tensor) -> Tensor:
+        return (step / self.extent).masked_fill(step == 0, 0)
