@@ -212,8 +212,10 @@ def test_units_do_not_matter(dtype, driver, size, pace, copies):
 
 
 def test_an_underflowing_residual_is_no_root():
+    result = ttcg.root(lambda x: 1e-25 * (x * x - 2), torch.tensor(1.0))
+    assert_close(result.x, torch.tensor(2**0.5))
     with pytest.raises(ttcg.ConvergenceError):
-        ttcg.root(lambda x: 1e-25 * (x * x - 2), torch.tensor(1.0))
+        ttcg.root(lambda x: 1e-25 * (x * x + 2), torch.tensor(1.0))
 
 
 def test_noise_does_not_carry_redundant_unknowns_away():

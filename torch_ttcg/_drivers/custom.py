@@ -5,7 +5,7 @@ into one, it returns zeros and no error.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch.autograd.function import BackwardCFunction
 
 from torch_ttcg._drivers.derivatives import backpropagate
 from torch_ttcg._drivers.search.inner import noise_like
-from torch_ttcg._drivers.search.points import Evaluate, Point, dot
+from torch_ttcg._drivers.search.points import Evaluate, Point, norm
 
 
 def custom_nodes(output: Tensor) -> list[Any]:
@@ -93,8 +93,7 @@ def refuse_wrong_hessian(point: Point, evaluate: Evaluate, remedy: str = "") -> 
     v = noise_like(point.x) * point.x.abs().masked_fill(point.x == 0, 1)
     product, step = point.hessian(v), point.epsilon ** (1 / 3)
     near, far = (_difference(evaluate, point.x, v, h) for h in (step, 3 * step))
-    weighted: Callable[[Tensor], float] = lambda a: dot(a * v, a * v) ** 0.5  # noqa: E731
-    if weighted(product - near) > 20 * weighted(far - near) + step * weighted(near):
+    if norm((product - near) * v) > 20 * norm((far - near) * v) + 0.01 * norm(near * v):
         raise _missing(nodes, remedy)
 
 

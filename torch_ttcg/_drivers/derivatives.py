@@ -10,7 +10,12 @@ from torch import Tensor
 from torch_ttcg._drivers.trees import arrays_in, as_series, order_in
 from torch_ttcg._operators.closures import pullback
 from torch_ttcg._taylor import Taylor
-from torch_ttcg._torch.transforms import backward_pass_number, transformed, transforms_active
+from torch_ttcg._torch.transforms import (
+    backward_pass_number,
+    transformed,
+    transforms_active,
+    unwrap_if_dead,
+)
 
 Map = Callable[..., Any]
 
@@ -67,6 +72,13 @@ def backpropagate(
 def as_constant(tensor: Tensor) -> Tensor:
     """Cut off from every graph, and fit to enter a new one. Call it outside inference mode."""
     return tensor.clone() if tensor.is_inference() else tensor.detach()
+
+
+def outliving(tensor: Tensor) -> Tensor:
+    """Without the wrappers of transforms that have ended, which a new derivative cannot take."""
+    while (inner := unwrap_if_dead(tensor)) is not tensor:
+        tensor = inner
+    return tensor
 
 
 class Linearization:

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ttcg._drivers.derivatives import Jacobian, Map
+from torch_ttcg._drivers.derivatives import Jacobian, Map, outliving
 from torch_ttcg._drivers.trees import as_series, constant_term
 from torch_ttcg._function import Function, VmapInfo, save, tangent_rule
 from torch_ttcg._operators.closures import pullback, pushforward
@@ -24,7 +24,7 @@ from torch_ttcg._precision import full_precision
 from torch_ttcg._solve import solve
 from torch_ttcg._status import ConvergenceError
 from torch_ttcg._taylor import Taylor
-from torch_ttcg._torch.transforms import is_legacy_batched, transformed, unwrap_if_dead
+from torch_ttcg._torch.transforms import is_legacy_batched, transformed
 
 
 class Equation:
@@ -120,13 +120,6 @@ def path(
     return Taylor(coeffs)
 
 
-def _outliving(tensor: Tensor) -> Tensor:
-    """Without the wrappers of transforms that have ended, which a new ``vjp`` cannot take."""
-    while (inner := unwrap_if_dead(tensor)) is not tensor:
-        tensor = inner
-    return tensor
-
-
 Find = Callable[..., tuple[Tensor, ...]]
 
 
@@ -163,7 +156,7 @@ class Solution(Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-        (uncertainty, *point), chosen = map(_outliving, ctx.saved_tensors), ctx.chosen
+        (uncertainty, *point), chosen = map(outliving, ctx.saved_tensors), ctx.chosen
         if grad is None or not chosen:
             return (None,) * len(ctx.needs_input_grad)
         _refuse_change(ctx.fingerprint, ctx.equation.fingerprint(point, chosen))

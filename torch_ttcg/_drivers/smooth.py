@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from torch_ttcg._drivers.derivatives import outliving
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch.transforms import transformed
 
@@ -102,7 +103,7 @@ class _Root(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, slope: Tensor) -> Tensor:
-        (d,) = ctx.saved_tensors
+        (d,) = map(outliving, ctx.saved_tensors)
         zero, limit = d == 0, torch.zeros_like(slope)
         if slope.requires_grad and d.requires_grad and (transformed() or zero.any()):
             (limit,) = torch.autograd.grad(

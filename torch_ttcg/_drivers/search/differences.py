@@ -26,12 +26,14 @@ def differences(evaluate: Evaluate, point: Point, sizes: Tensor) -> Product:
                 change = ahead.gradient - behind.gradient
                 second = ahead.gradient + behind.gradient - 2 * point.gradient
                 bend = dot(second.abs(), unit.abs()) / (dot(change.abs(), unit.abs()) or math.nan)
+                if bend > 1e4:  # at an inflection
+                    return 0 * v
                 if least_bend < math.inf and not bend < least_bend:  # rounding has taken over
                     break
                 least_bend, best = bend, change / (2 * h) * length
                 if not bend > 0.01:
                     break
             h /= 100
-        return 0 * v if 100 < least_bend < math.inf else best  # at an inflection
+        return best
 
     return product

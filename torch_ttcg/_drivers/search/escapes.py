@@ -12,7 +12,9 @@ _SADDLE_LENGTHS = 12
 _FLAT_LENGTHS = (1.0, 1e-2, 1e-4)
 
 
-def below_saddle(evaluate: Evaluate, point: Point, hessian: Product, units: Tensor | float = 1.0) -> Point | None:
+def below_saddle(
+    evaluate: Evaluate, point: Point, hessian: Product, units: Tensor | float = 1.0
+) -> Point | None:
     """A lower point along negative curvature, if a short run of CG on noise meets any.
 
     The run is on x times ``units``.

@@ -16,8 +16,8 @@ from torch_ttcg._drivers.search.trail import Trail
 _CHANCES = 20  # how many times a method's patience may run out in a row
 _LEAST_ITERATIONS = 60  # that an inspection's solve may take, besides a share of the search's work
 _WORK_SHARE = 8
-_MOST_REFUSALS = 200  # of points that looked final; the minimum of (x - 1)^8 takes a hundred
-_RUNNING_WEIGHT = 2  # how many more a refusal counts, if the steps show no sign of shrinking
+_MOST_INSPECTIONS = 200  # the minimum of (x - 1)^8 takes a hundred
+_RUNNING_WEIGHT = 2  # how many more an inspection counts, if the steps show no sign of shrinking
 
 
 class Goal:
@@ -48,7 +48,7 @@ class Search:
         self._method, self.point, self._counts = method, start, counts
         self._goal, self._trail = Goal(start, tol), Trail(start)
         self._lowest_value, self._lowest_error = start.value, start.error
-        self._refusals = 0
+        self._inspections = 0
         self._idle = 0  # steps since either fell
         self._has_rescaled = False  # since then
 
@@ -70,7 +70,8 @@ class Search:
         self.point = point
         self._counts.iterations += 1
         self._trail.extend(point)
-        if point.value < self._lowest_value or point.error < 0.99 * self._lowest_error:
+        is_lower = point.value < self._lowest_value - point.rounding
+        if is_lower or point.error < 0.99 * self._lowest_error:
             self._idle, self._has_rescaled = 0, False
             self._lowest_value = min(self._lowest_value, point.value)
             self._lowest_error = min(self._lowest_error, point.error)
@@ -89,14 +90,17 @@ class Search:
             return new
 
         look, excused = self._inspect(), self._goal.entries_met_at(point)
+        self._inspections += 1 + _RUNNING_WEIGHT * self._trail.runs_on
+        is_spent = self._inspections > _MOST_INSPECTIONS
         if look.is_accurate(excused):
-            return self._finish(look)
-        self._refusals += 1 + _RUNNING_WEIGHT * self._trail.runs_on
+            return (None if is_met or is_spent else look.polished()) or self._finish(look)
         if look.runs_away():
             return Termination.STALLED
-        is_spent = self._refusals > _MOST_REFUSALS
-        if not (is_idle or is_spent) and (new := look.better or (self._step() if is_met else None)):
-            return new
+        if not (is_idle or is_spent):
+            if new := look.better:
+                return new
+            if is_met and (new := self._step()) and look.is_credible(new.x - point.x):
+                return new
         if look.has_settled(excused):
             return self._finish(look)
         if is_spent or self._idle >= _CHANCES * method.patience:

@@ -14,16 +14,23 @@ from torch_ttcg._drivers.search.inner import (
     checked,
     inner_solve,
 )
-from torch_ttcg._drivers.search.points import Evaluate, Point, RootPoint, SquaresPoint, dot, largest, norm
+from torch_ttcg._drivers.search.points import (
+    Evaluate,
+    Point,
+    RootPoint,
+    SquaresPoint,
+    dot,
+    largest,
+    norm,
+)
 from torch_ttcg._drivers.search.scaling import column_lengths, diagonal_roots, outliers
 from torch_ttcg._drivers.search.wolfe import strong_wolfe
 from torch_ttcg._status import Status
 
-import os
-_G,_R,_B,_SL=map(float,os.environ.get('K','0.75 1e-6 0.5 0.99').split())
 _LOOSEST = 0.1
 _CHEAP_ITERATIONS = 6
 _RESCALING_STEPS = (0, 32, 128, 512)
+_STRAIGHT_STEPS = 24  # most searches are over by then, and bending would only cost them products
 
 
 class Method(abc.ABC):
@@ -71,15 +78,20 @@ class Method(abc.ABC):
         self.steepest = max(self.steepest, size)
         rtol = min(self.loosest, math.sqrt(size / self.steepest)) if size else 0.0
         enough = min(_LOOSEST, tol / 2 / largest(point.gradient)) if size else 0.0
-        solution = inner_solve(
-            shifted(lambda v: self._divided(product(self._divided(v))), self.damping),
-            self._divided(-point.gradient),
-            max(rtol, tightest, enough),
-            maxiter=self.inner_maxiter,
-            preconditioner=self.preconditioner,
-        )
+        rtol = max(rtol, tightest, enough)
+        solution = self._solve(product, -point.gradient, rtol, self.inner_maxiter)
         is_cheap = solution.iterations <= _CHEAP_ITERATIONS
         self.loosest = min(_LOOSEST, max(tightest, self.loosest * (0.1 if is_cheap else 10)))
+        return solution
+
+    def _solve(self, product: Product, b: Tensor, rtol: float, maxiter: int | None) -> Solution:
+        solution = inner_solve(
+            shifted(lambda v: self._divided(product(self._divided(v))), self.damping),
+            self._divided(b),
+            rtol,
+            maxiter=maxiter,
+            preconditioner=self.preconditioner,
+        )
         return solution._replace(x=self._divided(solution.x))
 
     def _preconditioned(self, gradient: Tensor) -> Tensor:
@@ -185,7 +197,7 @@ class LevenbergMarquardt(Method):
         self._steps += 1
         growth = 1.0
         while math.isfinite(self.damping):
-            step = self._propose(point, 0.0 if isinstance(point, RootPoint) else tol)
+            step, _, iterations = self._propose(point, 0.0 if isinstance(point, RootPoint) else tol)
             scaled = step if self.scale is None else step * self.scale
             slope, square = dot(point.gradient, step), dot(scaled, scaled)
             x = point.x + step
@@ -194,12 +206,13 @@ class LevenbergMarquardt(Method):
             # CG's residual is orthogonal to its iterate, which gives the model's change for free.
             predicted = (slope - self.damping * square) / 2
             new = self.evaluate(x)
-            gain = point.rise_to(new) / predicted if math.isfinite(new.value) else 0.0
-            if self._steps > 24 and gain < _G and -predicted > point.rounding and (bent := self._bend(point, new)):
-                if (g := point.rise_to(bent) / predicted) > gain:
-                    new, gain = bent, g
-            if gain > 1e-4 and new.is_finite:
-                self._slow_steps = self._slow_steps + 1 if new.value > _SL * point.value else 0
+            gain = point.rise_to(new) / predicted if new.is_finite else 0.0
+            may_bend = self._steps > _STRAIGHT_STEPS and -predicted > point.rounding
+            if may_bend and gain < 0.75 and (bent := self._bent(point, new, iterations)):
+                bent_gain = point.rise_to(bent) / predicted
+                new, gain = (bent, bent_gain) if bent_gain > gain else (new, gain)
+            if gain > 1e-4:
+                self._slow_steps = self._slow_steps + 1 if new.value > 0.99 * point.value else 0
                 if gain < 0.25:
                     self.damping -= slope / square
                 elif gain > 0.5:
@@ -211,24 +224,21 @@ class LevenbergMarquardt(Method):
         self.damping = 0.0
         return None
 
-    def _bend(self, point: SquaresPoint, new: Point) -> Point | None:
-        if not new.is_finite:
+    def _bent(self, point: SquaresPoint, new: Point, iterations: int) -> Point | None:
+        """``new``, corrected for what the linear model missed. That follows a curved valley."""
+        if not isinstance(new, SquaresPoint) or not new.is_finite:
             return None
-        step = new.x - point.x
+        step, scale = new.x - point.x, 1.0 if self.scale is None else self.scale
         missed = new.residual - point.residual - point.jacobian(step)
-        found = inner_solve(
-            shifted(lambda v: self._divided(point.gauss_newton(self._divided(v))), self.damping),
-            self._divided(-point.transposed(missed)), _R, maxiter=self._its, preconditioner=self.preconditioner)
-        scaled = step if self.scale is None else step * self.scale
-        if not 0 < norm(found.x) < _B * norm(scaled):
+        bend = self._solve(point.gauss_newton, -point.transposed(missed), 1e-6, iterations + 2).x
+        if not 0 < norm(bend * scale) < norm(step * scale) / 2:
             return None
-        bent = self.evaluate(new.x + self._divided(found.x))
+        bent = self.evaluate(new.x + bend)
         return bent if bent.is_finite else None
 
-    def _propose(self, point: SquaresPoint, tol: float) -> Tensor:
+    def _propose(self, point: SquaresPoint, tol: float) -> Solution:
         for product in [point.hessian] * (self._slow_steps >= 2) + [point.gauss_newton]:
             solution = self._solve_model(product, point, tol)
             if solution.status <= Status.MAXITER:
                 break
-        self._its = solution.iterations + 2
-        return solution.x
+        return solution

@@ -45,30 +45,37 @@ class Inspection:
     ) -> None:
         self.point, self._evaluate, self._hessian, self._trail = point, evaluate, hessian, trail
         self._maxiter, self._preconditioner = maxiter, preconditioner
-        self._tight, self._loose = point.epsilon ** (1 / 2), point.epsilon ** (1 / 3)
+        self._tight, self._loose = min(point.epsilon ** (1 / 2), 1e-4), point.epsilon ** (1 / 3)
 
     def is_accurate(self, excused: Tensor) -> bool:
         """Whether x has half of its digits. Small entries of the defect are ``excused``."""
-        return self._is_short(self._step, self._tight) and self._is_confirmed(excused)
+        if not self.point.error:
+            return True
+        is_short = self._is_short(self._tight) and not self._is_lost
+        return is_short and self._is_passed_by(self._beyond, excused)
 
     def has_settled(self, excused: Tensor) -> bool:
         """Whether x has a third of its digits, in all directions that the noise leaves defined."""
-        if self._is_short(self._step, self._loose) and self._is_confirmed(excused):
+        if self._is_lost:
+            return False
+        if self._is_short(self._loose) and (
+            self._is_passed_by(self._beyond, excused) or self._is_passed_by(self._limit(), excused)
+        ):
             return True
-        return self._is_noise() and not (self._has_drifted() or self._promises_more())
+        return self._is_noise() and not self._promises_more()
 
     def runs_away(self) -> bool:
         """Whether x is still on its way, while the defect sinks into rounding."""
-        if not self._trail.runs_on or self._is_short(self._step, self._tight):
+        if not self._trail.runs_on or self._is_short(self._tight):
             return False
-        floor = _ROUNDINGS * self.point.epsilon * self._terms(self._derivative)
+        floor = _ROUNDINGS * self.point.epsilon * self._terms(self._derivative, self.point.x)
         return bool((self.point.defect.abs() <= floor).all())
 
     @functools.cached_property
     def better(self) -> Point | None:
         """A point that the Newton step leads to."""
         point, step = self.point, self._step
-        if step is not None and self._is_short(step, self._tight):  # but the slope goes on
+        if step is not None and self._is_short(self._tight):  # but the slope goes on
             trial = strong_wolfe(self._evaluate, point, step, _OVERSHOOT, 0.1)
             return trial.point if trial and self._falls_to(self._beyond) else None
         fading = point.x.abs() <= 0.01 * self._trail.extent
@@ -78,11 +85,23 @@ class Inspection:
             None if step is None else self._along(step)
         )
 
-    def steadier(self) -> Point | None:
-        """A point along the damped step, which noise cannot have caused."""
-        if self._damped_step is None:
+    def polished(self) -> Point | None:
+        """One step on, if that cuts the gradient: its stiff part may have hidden the rest."""
+        if self._step is None or not self._step.any():
             return None
-        trial = strong_wolfe(self._evaluate, self.point, self._damped_step, 1.0, 0.9)
+        new = self._evaluate(self.point.x + self._step)
+        return new if self._is_far_flatter(new) else None
+
+    def _is_far_flatter(self, new: Point) -> bool:
+        before, after = (norm(point.gradient / self.scale) for point in (self.point, new))
+        return new.is_finite and after < before / 10
+
+    def steadier(self) -> Point | None:
+        """A point along the damped step, which noise cannot have caused, or else downhill."""
+        step = self._damped_step
+        if step is None:
+            step = -self.point.gradient / self.scale / self.scale
+        trial = strong_wolfe(self._evaluate, self.point, step, 1.0, 0.9)
         return trial.point if trial and trial.step > 0.01 else None  # not up to a kink
 
     @functools.cached_property
@@ -110,31 +129,40 @@ class Inspection:
         """Of the defect."""
         return self._hessian(v)
 
-    def _terms(self, product: Product) -> Tensor:
+    @staticmethod
+    def _terms(product: Product, x: Tensor) -> Tensor:
         """The size of the terms in each entry of ``product(x)``, before they cancel."""
-        x = self.point.x
         images = torch.stack([product(z) for z in x * noise_like(x.expand(_DRAWS, -1))])
         return images.abs().amax(0).nan_to_num(0.0, 0.0)
 
     @functools.cached_property
     def _coupled(self) -> Tensor:
         """How large each unknown would have to be, to weigh as much as the others in its row."""
-        return (self._terms(self._hessian) / self.scale / self.scale).nan_to_num(0.0, 0.0)
+        terms = self._terms(self._hessian, self.point.x)
+        return (terms / self.scale / self.scale).nan_to_num(0.0, 0.0)
 
     def _allowed(self, share: float) -> Tensor:
         return share * (self.point.x.abs() + math.sqrt(share) * self._coupled)
 
-    def _is_short(self, step: Tensor | None, share: float) -> bool:
-        if step is None:
+    def _is_short(self, share: float) -> bool:
+        if self._step is None:
             return False
-        return bool((step.abs() <= share * self.point.x.abs()).all()) or bool(
-            (step.abs() <= self._allowed(share)).all()
-        )
+        lengths = self._step.abs()
+        is_plain = (lengths <= share * self.point.x.abs()).all()  # which needs no products
+        return bool(is_plain or (lengths <= self._allowed(share)).all())
 
     @functools.cached_property
     def _step(self) -> Tensor | None:
         """None if the model has no minimum."""
-        return self._solve() if self.point.error else torch.zeros_like(self.point.x)
+        step = self._solve() if self.point.error else torch.zeros_like(self.point.x)
+        return step if step is not None and self.is_credible(step) else None
+
+    def is_credible(self, step: Tensor) -> bool:
+        """Not if it goes far, and only because a curvature that is zero was computed inexactly."""
+        point, length = self.point, norm(self.scale * step) if step.any() else 0.0
+        if not length or length <= norm(self.scale * point.x) / 2:
+            return True
+        return -dot(point.gradient / length, step) >= point.epsilon * length
 
     def _solve(self, damping: Tensor | None = None) -> Tensor | None:
         """CG's iterates grow, so one that ``maxiter`` cuts short errs on the short side."""
@@ -164,6 +192,8 @@ class Inspection:
             new = trial.point if trial else None
         else:
             new = self._evaluate(point.x + step)
+            if self._is_far_flatter(new) and (step.abs() <= self._jitter).all():
+                return new  # a large constant in the value hides the gain
         return new if new is not None and self._trail.admits(point, new) else None
 
     @functools.cached_property
@@ -174,14 +204,19 @@ class Inspection:
         roundings = largest((step / x).masked_fill(step == 0, 0)) / self.point.epsilon
         return self._evaluate(x + step / min(1.0, roundings or 1.0) * _OVERSHOOT)
 
+    def _limit(self) -> Point:
+        """As far along the Newton step as x may be from the solution."""
+        step = self._step
+        assert step is not None
+        share = largest((step / self._allowed(self._loose)).masked_fill(step == 0, 0))
+        return self._evaluate(self.point.x + step / share)
+
     def _falls_to(self, other: Point) -> bool:
         return other.is_finite and dot(other.gradient, other.x - self.point.x) < 0
 
-    def _is_confirmed(self, excused: Tensor) -> bool:
-        """Whether the slope turns. A step can be short only because x is large, or at a pole."""
-        if not self.point.error:
-            return True
-        return not self._falls_to(self._beyond) if self._beyond.is_finite else bool(excused.all())
+    def _is_passed_by(self, other: Point, excused: Tensor) -> bool:
+        """Whether the slope has turned there. A step can be short only because x is large."""
+        return not self._falls_to(other) if other.is_finite else bool(excused.all())
 
     @functools.cached_property
     def _jitter(self) -> Tensor:
@@ -213,20 +248,23 @@ class Inspection:
         return low, high
 
     @functools.cached_property
+    def _floor(self) -> Tensor:
+        """What the jitter does to the defect of a smooth function."""
+        return self._terms(self._derivative, self._jitter)
+
+    @functools.cached_property
     def _noise(self) -> Tensor:
         """Of each entry of the gradient that changes its sign around x, less a kink's jump."""
-        point, jitter = self.point, self._jitter
-        draws = jitter * noise_like(point.x.expand(_DRAWS, -1))
-        smooth = torch.stack([self._hessian(draw) for draw in draws]).abs().amax(0)
+        point = self.point
         slight = self._loose * abs(point.value) / (self._trail.extent + self._reach)
         low, high = self._range(self._around)
-        noise = (high - low).minimum(_ROUNDINGS * smooth + slight.nan_to_num(0.0, 0.0))
+        noise = (high - low).minimum(_ROUNDINGS * self._floor + slight.nan_to_num(0.0, 0.0))
         return noise.masked_fill((low >= 0) | (high <= 0), 0)
 
     @functools.cached_property
     def _damped_step(self) -> Tensor | None:
         """With just so much damping that noise alone would cause the allowed step."""
-        damping = self._noise / (self._allowed(self._loose) + self._jitter)
+        damping = self._noise.maximum(self._floor) / (self._allowed(self._loose) + self._jitter)
         damping = damping.nan_to_num(0.0, 0.0)
         if (step := self._solve(damping)) is not None:
             return step
@@ -249,12 +287,20 @@ class Inspection:
             return False
         spread = max((abs(other.value - point.value) for other in self._around), default=0.0)
         gain = -dot(point.gradient, step) / 2
-        return 100 * max(spread, point.rounding) < gain < 2 * abs(point.value)
+        return _ROUNDINGS * max(spread, point.rounding) < gain < _ROUNDINGS * abs(point.value)
 
-    def _has_drifted(self) -> bool:
-        """Whether x has gone far for next to no gain, as it does down a valley without an end."""
-        x, since = self.point.x, self._trail.last_gain
-        return norm(self.scale * (x - since)) > norm(self.scale * (x.abs() / 2 + self._jitter))
+    @functools.cached_property
+    def _is_lost(self) -> bool:
+        """Whether x has gone far for next to no gain, down a valley too flat for the dtype."""
+        x, scale = self.point.x, self.scale
+        if norm(scale * (x - self._trail.last_gain)) <= norm(scale * (x.abs() / 2 + self._jitter)):
+            return False
+        b = noise_like(x)
+        found = inner_solve(
+            lambda v: self._hessian(v / scale) / scale, b, self._loose, maxiter=self._maxiter
+        )
+        flattest = _ROUNDINGS * self.point.epsilon * norm(found.x)
+        return found.status > Status.MAXITER or not flattest < norm(b)
 
 
 class RootInspection(Inspection):
@@ -264,6 +310,9 @@ class RootInspection(Inspection):
 
     def steadier(self) -> None:
         return None
+
+    def is_credible(self, step: Tensor) -> bool:
+        return True
 
     def below_saddle(self) -> None:
         return None
@@ -286,17 +335,21 @@ class RootInspection(Inspection):
     def _along(self, step: Tensor) -> Point | None:
         """The sum of squares may not show the equations that are left, so they are weighted."""
         new = self._evaluate(self.point.x + step)
-        if new.is_finite and norm(new.defect / self._rows) < norm(self.point.defect / self._rows) / 2:
+        if (
+            new.is_finite
+            and norm(new.defect / self._rows) < norm(self.point.defect / self._rows) / 2
+        ):
             return new
         return super()._along(step)
 
-    def _is_confirmed(self, excused: Tensor) -> bool:
-        if not super()._is_confirmed(excused):
+    def _is_passed_by(self, other: Point, excused: Tensor) -> bool:
+        """The sum of squares has minima that are no roots, so each equation must reach zero."""
+        if not super()._is_passed_by(other, excused):
             return False
-        if excused.all() or not self.point.error:
+        if excused.all():
             return True
-        others, beyond = self._sample(_ROUNDINGS * self._jitter), self._beyond
-        low, high = self._range([*others, Reading(beyond.value, beyond.defect)])
+        others = self._sample(_ROUNDINGS * self._jitter)
+        low, high = self._range(others + [Reading(other.value, other.defect)] * other.is_finite)
         margin = (high - low) / 100  # at a double root, f only touches zero
         return bool((excused | ((low <= margin) & (high >= -margin))).all())
 

@@ -1,5 +1,7 @@
 """What a search remembers of its path. That is its only measure of an unknown's size."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -44,7 +46,7 @@ class Trail:
         steps = [self._relative(step) for step in self._steps]
         return len(steps) > _LONG_RUN and all(
             dot(a, b) > _STEADY * norm(a) * max(norm(a), norm(b))
-            for a, b in zip(steps, steps[1:], strict=False)
+            for a, b in itertools.pairwise(steps)
         )
 
     def _relative(self, step: Tensor) -> Tensor:
