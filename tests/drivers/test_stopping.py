@@ -110,6 +110,22 @@ def test_a_given_tol_is_the_whole_test(driver):
     assert result.status == Termination.CONVERGED and result.error <= 1e-3
 
 
+def test_the_remedies_for_a_derivative_work():
+    def slope(f, start, **options):
+        def solution(p):
+            return ttcg.minimize(f, start, (p,), **options).x.sum()
+
+        return torch.func.grad(solution)(torch.tensor(1e-3).double())
+
+    start = torch.ones(2).double()
+    with pytest.raises(ttcg.ConvergenceError, match="leave it out"):
+        slope(lambda x, p: (exp(x) - p * x).sum(), start, tol=0.1)
+    assert slope(lambda x, p: (exp(x) - p * x).sum(), start) == pytest.approx(2e3)
+    with pytest.raises(ttcg.ConvergenceError, match="isolated"):
+        slope(lambda x, p: (x.prod() - p) ** 2, start)
+    assert slope(lambda x, p: (x - p) ** 2, start[0]) == pytest.approx(1)
+
+
 def test_the_remedies_for_a_failure_work():
     def fit(scale, start, **options):
         return ttcg.least_squares(lambda x: scale * (exp(-((x - 1) ** 2)) - 0.5), start, **options)

@@ -63,7 +63,7 @@ class Equation:
             raise ConvergenceError(
                 "The solution cannot be differentiated: as far as its accuracy can tell, it is not "
                 "isolated, or the Hessian or Jacobian is singular there. Remove redundant "
-                "unknowns, add a regulariser, or tighten tol."
+                "unknowns; or, if you gave tol, leave it out."
             )
 
     def _solve(self, matvec: Map, b: Tensor, point: Sequence[Tensor]) -> Tensor:

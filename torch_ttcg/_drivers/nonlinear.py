@@ -39,8 +39,8 @@ def minimize(
         x0: where to start: a real tensor, or a pytree of them. It is never differentiated.
         params: a tuple of pytrees. With a ``Taylor`` among them, ``.x`` is the minimum's path.
         method: ``"newton-cg"``, or nonlinear CG by ``"polak-ribiere"`` or ``"fletcher-reeves"``.
-        tol: on the gradient's largest entry. By default 1e-10 in double precision and 1e-5 in
-            single, times that entry at ``x0`` if it is under 1.
+        tol: on the gradient's largest entry. It replaces the default test, which does not depend
+            on units: that the Newton step is a tiny share of x, entry by entry.
         maxiter: steps; 1000, or 20000 for nonlinear CG.
         preconditioner: for the Hessian, on ``(n, k)``: a function, or from ``ttcg.precondition``.
         callback: gets the ``Result`` so far after each step, and may return True to stop.

@@ -19,7 +19,7 @@ class Termination(Code):
     STOPPED = Status.STOPPED  # by the callback
     MAXITER = Status.MAXITER
     NON_FINITE = Status.NON_FINITE
-    STALLED = 32  # no step makes progress, and x is not a solution
+    STALLED = 32  # x is not a solution, and no step leads nearer to one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

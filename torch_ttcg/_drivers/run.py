@@ -17,10 +17,11 @@ from torch_ttcg._drivers import custom, trees
 from torch_ttcg._drivers.derivatives import as_constant, backpropagate, gradient
 from torch_ttcg._drivers.implicit import Equation, Solution, path
 from torch_ttcg._drivers.result import Result, Termination
+from torch_ttcg._drivers.search.inner import inner_solve
 from torch_ttcg._drivers.search.loop import Search
 from torch_ttcg._drivers.search.methods import Method
 from torch_ttcg._drivers.search.points import Counts, Evaluate, Point, RootPoint, SlopePoint
-from torch_ttcg._drivers.search.stopping import likely_error
+from torch_ttcg._drivers.search.roots import root_step
 from torch_ttcg._drivers.search.trials import Trials
 from torch_ttcg._drivers.smooth import Smooth
 from torch_ttcg._engine.failures import user_stacklevel
@@ -215,7 +216,7 @@ class Run:
             if self.kind is not RootPoint:
                 custom.refuse_wrong_hessian(point, around, self._remedy)
             is_solution = status < Termination.STOPPED
-            return likely_error(point) if is_solution else torch.zeros_like(point.x)
+            return _likely_error(point) if is_solution else torch.zeros_like(point.x)
 
     def _explain(self, status: Termination, point: Point, counts: Counts, trials: Trials) -> str:
         cause = _CAUSES[status].format(
@@ -248,6 +249,16 @@ class Run:
 
         with contextlib.nullcontext() if bar is None else bar:
             yield observe
+
+
+def _likely_error(point: Point) -> Tensor:
+    """A rough and cheap estimate of x minus the solution."""
+    rounding = 8 * point.epsilon * point.x
+    if not point.error:
+        return rounding
+    if isinstance(point, RootPoint):
+        return rounding - root_step(point, 1e-3, 10)[0]
+    return rounding + inner_solve(point.hessian, point.gradient, 1e-3, maxiter=10).x
 
 
 def _fields(point: Point, status: Termination, counts: Counts) -> tuple[Tensor, ...]:

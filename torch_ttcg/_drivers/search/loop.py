@@ -10,7 +10,8 @@ from torch_ttcg._drivers.search.escapes import below_saddle
 from torch_ttcg._drivers.search.methods import Method
 from torch_ttcg._drivers.search.plateaus import has_faded
 from torch_ttcg._drivers.search.points import Counts, Point, RootPoint, SquaresPoint
-from torch_ttcg._drivers.search.stopping import Inspection, RootInspection
+from torch_ttcg._drivers.search.roots import RootInspection
+from torch_ttcg._drivers.search.stopping import Inspection
 from torch_ttcg._drivers.search.trail import Trail
 
 _CHANCES = 20  # how many times a method's patience may run out in a row

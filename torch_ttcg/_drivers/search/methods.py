@@ -30,7 +30,7 @@ from torch_ttcg._status import Status
 _LOOSEST = 0.1
 _CHEAP_ITERATIONS = 6
 _RESCALING_STEPS = (0, 32, 128, 512)
-_STRAIGHT_STEPS = 24  # most searches are over by then, and bending would only cost them products
+_STRAIGHT_STEPS = 200  # most searches are over by then, and bending would only cost them products
 
 
 class Method(abc.ABC):

@@ -13,13 +13,20 @@ from torch import Tensor
 
 from torch_ttcg._drivers.search.escapes import across_flat, at_zero, below_saddle
 from torch_ttcg._drivers.search.inner import Product, inner_solve, noise_like
-from torch_ttcg._drivers.search.points import Evaluate, Point, RootPoint, dot, largest, norm
-from torch_ttcg._drivers.search.scaling import column_lengths, diagonal_roots, row_lengths, usable
+from torch_ttcg._drivers.search.points import (
+    Evaluate,
+    Point,
+    SquaresPoint,
+    dot,
+    largest,
+    norm,
+)
+from torch_ttcg._drivers.search.scaling import diagonal_roots, usable
 from torch_ttcg._drivers.search.trail import Trail
 from torch_ttcg._drivers.search.wolfe import strong_wolfe
 from torch_ttcg._status import Status
 
-_ROUNDINGS = 16
+ROUNDINGS = 16
 _DRAWS = 4
 _OVERSHOOT = 16  # a Newton step covers 1 / (p - 1) of the way to the minimum of x^p
 
@@ -68,7 +75,7 @@ class Inspection:
         """Whether x is still on its way, while the defect sinks into rounding."""
         if not self._trail.runs_on or self._is_short(self._tight):
             return False
-        floor = _ROUNDINGS * self.point.epsilon * self._terms(self._derivative, self.point.x)
+        floor = ROUNDINGS * self.point.epsilon * self._terms(self._derivative, self.point.x)
         return bool((self.point.defect.abs() <= floor).all())
 
     @functools.cached_property
@@ -90,11 +97,11 @@ class Inspection:
         if self._step is None or not self._step.any():
             return None
         new = self._evaluate(self.point.x + self._step)
-        return new if self._is_far_flatter(new) else None
+        return new if self._is_flatter(new, 10) else None
 
-    def _is_far_flatter(self, new: Point) -> bool:
+    def _is_flatter(self, new: Point, factor: float) -> bool:
         before, after = (norm(point.gradient / self.scale) for point in (self.point, new))
-        return new.is_finite and after < before / 10
+        return new.is_finite and after < before / factor
 
     def steadier(self) -> Point | None:
         """A point along the damped step, which noise cannot have caused, or else downhill."""
@@ -154,7 +161,7 @@ class Inspection:
     @functools.cached_property
     def _step(self) -> Tensor | None:
         """None if the model has no minimum."""
-        step = self._solve() if self.point.error else torch.zeros_like(self.point.x)
+        step = self._newton() if self.point.error else torch.zeros_like(self.point.x)
         return step if step is not None and self.is_credible(step) else None
 
     def is_credible(self, step: Tensor) -> bool:
@@ -164,14 +171,17 @@ class Inspection:
             return True
         return -dot(point.gradient / length, step) >= point.epsilon * length
 
-    def _solve(self, damping: Tensor | None = None) -> Tensor | None:
+    def _newton(self) -> Tensor | None:
+        return self._solve(self._hessian)
+
+    def _solve(self, matrix: Product, damping: Tensor | None = None) -> Tensor | None:
         """CG's iterates grow, so one that ``maxiter`` cuts short errs on the short side."""
         point, preconditioner = self.point, self._preconditioner if damping is None else None
         scale = self.scale if damping is None else self.scale.hypot(damping.sqrt())
         units = scale if preconditioner is None else 1.0
 
         def product(v: Tensor) -> Tensor:
-            image = self._hessian(v / units) / units
+            image = matrix(v / units) / units
             return image if damping is None else image + (1 - (self.scale / scale) ** 2) * v
 
         found = inner_solve(
@@ -192,7 +202,7 @@ class Inspection:
             new = trial.point if trial else None
         else:
             new = self._evaluate(point.x + step)
-            if self._is_far_flatter(new) and (step.abs() <= self._jitter).all():
+            if self._is_flatter(new, 2) and (step.abs() <= _OVERSHOOT * self._jitter).all():
                 return new  # a large constant in the value hides the gain
         return new if new is not None and self._trail.admits(point, new) else None
 
@@ -222,9 +232,9 @@ class Inspection:
     def _jitter(self) -> Tensor:
         """How far each unknown can move without any effect that rounding would not have."""
         point = self.point
-        unseen = _ROUNDINGS * point.epsilon * (self._trail.extent + self._reach)
+        unseen = ROUNDINGS * point.epsilon * (self._trail.extent + self._reach)
         needed = _OVERSHOOT * point.gradient.abs() / self.scale / self.scale
-        return _ROUNDINGS * point.epsilon * point.x.abs() + unseen.fmin(needed)
+        return ROUNDINGS * point.epsilon * point.x.abs() + unseen.fmin(needed)
 
     @functools.cached_property
     def _reach(self) -> Tensor:
@@ -258,7 +268,7 @@ class Inspection:
         point = self.point
         slight = self._loose * abs(point.value) / (self._trail.extent + self._reach)
         low, high = self._range(self._around)
-        noise = (high - low).minimum(_ROUNDINGS * self._floor + slight.nan_to_num(0.0, 0.0))
+        noise = (high - low).minimum(ROUNDINGS * self._floor + slight.nan_to_num(0.0, 0.0))
         return noise.masked_fill((low >= 0) | (high <= 0), 0)
 
     @functools.cached_property
@@ -266,10 +276,11 @@ class Inspection:
         """With just so much damping that noise alone would cause the allowed step."""
         damping = self._noise.maximum(self._floor) / (self._allowed(self._loose) + self._jitter)
         damping = damping.nan_to_num(0.0, 0.0)
-        if (step := self._solve(damping)) is not None:
+        if (step := self._solve(self._hessian, damping)) is not None:
             return step
         # An unknown without any effect has only noise for its curvature too: hold it still.
-        return self._solve(damping.masked_fill(self.point.gradient.abs() < self._noise, math.inf))
+        is_noise = self.point.gradient.abs() < self._noise
+        return self._solve(self._hessian, damping.masked_fill(is_noise, math.inf))
 
     def _is_noise(self) -> bool:
         if (self.point.gradient.abs() <= self._noise).all():
@@ -283,11 +294,13 @@ class Inspection:
     def _promises_more(self) -> bool:
         """Whether the Newton step predicts a gain that is credible, and far above the noise."""
         point, step = self.point, self._step
-        if step is None:
+        if step is None and isinstance(point, SquaresPoint):  # noise may have spoilt the Hessian
+            step = self._solve(point.gauss_newton)
+        if step is None or not self.is_credible(step):
             return False
         spread = max((abs(other.value - point.value) for other in self._around), default=0.0)
         gain = -dot(point.gradient, step) / 2
-        return _ROUNDINGS * max(spread, point.rounding) < gain < _ROUNDINGS * abs(point.value)
+        return ROUNDINGS * max(spread, point.rounding) < gain < ROUNDINGS * abs(point.value)
 
     @functools.cached_property
     def _is_lost(self) -> bool:
@@ -299,88 +312,5 @@ class Inspection:
         found = inner_solve(
             lambda v: self._hessian(v / scale) / scale, b, self._loose, maxiter=self._maxiter
         )
-        flattest = _ROUNDINGS * self.point.epsilon * norm(found.x)
+        flattest = ROUNDINGS * self.point.epsilon * norm(found.x)
         return found.status > Status.MAXITER or not flattest < norm(b)
-
-
-class RootInspection(Inspection):
-    """The same for f(x) = 0. Each equation has a unit of its own. ``hessian`` is J^T J."""
-
-    point: RootPoint
-
-    def steadier(self) -> None:
-        return None
-
-    def is_credible(self, step: Tensor) -> bool:
-        return True
-
-    def below_saddle(self) -> None:
-        return None
-
-    @functools.cached_property
-    def _sensitivities(self) -> Tensor:
-        return column_lengths(self.point)
-
-    @functools.cached_property
-    def _rows(self) -> Tensor:
-        return usable(row_lengths(self.point, self.scale))
-
-    def _derivative(self, v: Tensor) -> Tensor:
-        return self.point.jacobian(v)
-
-    def _solve(self, damping: Tensor | None = None) -> Tensor | None:
-        step, status = root_step(self.point, self._tight, self._maxiter, self.scale, self._rows)
-        return step if status <= Status.MAXITER and 0 < largest(step) < math.inf else None
-
-    def _along(self, step: Tensor) -> Point | None:
-        """The sum of squares may not show the equations that are left, so they are weighted."""
-        new = self._evaluate(self.point.x + step)
-        if (
-            new.is_finite
-            and norm(new.defect / self._rows) < norm(self.point.defect / self._rows) / 2
-        ):
-            return new
-        return super()._along(step)
-
-    def _is_passed_by(self, other: Point, excused: Tensor) -> bool:
-        """The sum of squares has minima that are no roots, so each equation must reach zero."""
-        if not super()._is_passed_by(other, excused):
-            return False
-        if excused.all():
-            return True
-        others = self._sample(_ROUNDINGS * self._jitter)
-        low, high = self._range(others + [Reading(other.value, other.defect)] * other.is_finite)
-        margin = (high - low) / 100  # at a double root, f only touches zero
-        return bool((excused | ((low <= margin) & (high >= -margin))).all())
-
-    def _is_noise(self) -> bool:
-        low, high = self._range(self._around)
-        return bool(((low <= 0) & (high >= 0)).all())
-
-
-def root_step(
-    point: RootPoint,
-    rtol: float,
-    maxiter: int,
-    columns: Tensor | float = 1.0,
-    rows: Tensor | float = 1.0,
-) -> tuple[Tensor, Status]:
-    """-J^-1 f, by CG on J J^T, with J's rows and columns divided by their lengths."""
-
-    def lifted(v: Tensor) -> Tensor:
-        return point.transposed(v / rows) / columns / columns
-
-    size = largest(point.defect / rows) or 1.0  # or a small residual's products would underflow
-    b = -point.defect / rows / size
-    found = inner_solve(lambda v: point.jacobian(lifted(v)) / rows, b, rtol, maxiter=maxiter)
-    return lifted(found.x) * size, found.status
-
-
-def likely_error(point: Point) -> Tensor:
-    """A rough and cheap estimate of x minus the solution."""
-    rounding = 8 * point.epsilon * point.x
-    if not point.error:
-        return rounding
-    if isinstance(point, RootPoint):
-        return rounding - root_step(point, 1e-3, 10)[0]
-    return rounding + inner_solve(point.hessian, point.gradient, 1e-3, maxiter=10).x

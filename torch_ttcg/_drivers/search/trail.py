@@ -9,7 +9,7 @@ from torch_ttcg._drivers.search.points import Point, dot, norm
 
 _STEADY = 0.9
 _LONG_RUN = 4
-_MUCH = 1e-4
+_LITTLE = 1e-3
 
 
 class Trail:
@@ -17,7 +17,8 @@ class Trail:
         self.first_value, self._x = start.value, start.x
         self.extent = start.x.abs()  # the largest that each unknown has been
         self.last_felt = start.x  # where each unknown was when it last had a slope
-        self.last_gain, self._value_there = start.x, start.value  # where the value last fell much
+        self.last_gain = start.x  # where the value was only a little higher than it is now
+        self._mark = start.x, start.value
         self._steps: list[Tensor] = []
 
     def extend(self, point: Point) -> None:
@@ -25,8 +26,10 @@ class Trail:
         self._x, self.extent = point.x, self.extent.maximum(point.x.abs())
         self.last_felt = torch.where(point.gradient == 0, self.last_felt, point.x)
         measure = min(abs(point.value), self.first_value - point.value)
-        if self._value_there - point.value > _MUCH * measure:
-            self.last_gain, self._value_there = point.x, point.value
+        x, value = self._mark
+        if (gain := value - point.value) > _LITTLE * measure:
+            self.last_gain = x if gain < 2 * _LITTLE * measure else point.x
+            self._mark = point.x, point.value
 
     def admits(self, point: Point, new: Point) -> bool:
         """Whether a step shows in the value, or continues a convergence that no longer does.

@@ -1,0 +1,93 @@
+"""Whether a point is a root: the tests of ``stopping``, on f itself in place of a gradient."""
+
+import functools
+import math
+
+from torch import Tensor
+
+from torch_ttcg._drivers.search.inner import inner_solve
+from torch_ttcg._drivers.search.points import (
+    Point,
+    RootPoint,
+    largest,
+    norm,
+)
+from torch_ttcg._drivers.search.scaling import column_lengths, row_lengths, usable
+from torch_ttcg._drivers.search.stopping import ROUNDINGS, Inspection, Reading
+from torch_ttcg._status import Status
+
+
+class RootInspection(Inspection):
+    """The same for f(x) = 0. Each equation has a unit of its own. ``hessian`` is J^T J."""
+
+    point: RootPoint
+
+    def steadier(self) -> None:
+        return None
+
+    def is_credible(self, step: Tensor) -> bool:
+        return True
+
+    def below_saddle(self) -> None:
+        return None
+
+    @functools.cached_property
+    def _sensitivities(self) -> Tensor:
+        return column_lengths(self.point)
+
+    @functools.cached_property
+    def _rows(self) -> Tensor:
+        return usable(row_lengths(self.point, self.scale))
+
+    def _derivative(self, v: Tensor) -> Tensor:
+        return self.point.jacobian(v)
+
+    def _newton(self) -> Tensor | None:
+        step, status = root_step(self.point, self._tight, self._maxiter, self.scale, self._rows)
+        return step if status <= Status.MAXITER and 0 < largest(step) < math.inf else None
+
+    def _along(self, step: Tensor) -> Point | None:
+        """The sum of squares may not show the equations that are left, so they are weighted."""
+        new = self._evaluate(self.point.x + step)
+        if (
+            new.is_finite
+            and norm(new.defect / self._rows) < norm(self.point.defect / self._rows) / 2
+        ):
+            return new
+        return super()._along(step)
+
+    def _is_passed_by(self, other: Point, excused: Tensor) -> bool:
+        """The sum of squares has minima that are no roots, so each equation must reach zero."""
+        if not super()._is_passed_by(other, excused):
+            return False
+        if excused.all():
+            return True
+        others = self._sample(ROUNDINGS * self._jitter)
+        low, high = self._range(others + [Reading(other.value, other.defect)] * other.is_finite)
+        margin = (high - low) / 100  # at a double root, f only touches zero
+        return bool((excused | ((low <= margin) & (high >= -margin))).all())
+
+    def _promises_more(self) -> bool:
+        return False
+
+    def _is_noise(self) -> bool:
+        low, high = self._range(self._around)
+        return bool(((low <= 0) & (high >= 0)).all())
+
+
+def root_step(
+    point: RootPoint,
+    rtol: float,
+    maxiter: int,
+    columns: Tensor | float = 1.0,
+    rows: Tensor | float = 1.0,
+) -> tuple[Tensor, Status]:
+    """-J^-1 f, by CG on J J^T, with J's rows and columns divided by their lengths."""
+
+    def lifted(v: Tensor) -> Tensor:
+        return point.transposed(v / rows) / columns / columns
+
+    size = largest(point.defect / rows) or 1.0  # or a small residual's products would underflow
+    b = -point.defect / rows / size
+    found = inner_solve(lambda v: point.jacobian(lifted(v)) / rows, b, rtol, maxiter=maxiter)
+    return lifted(found.x) * size, found.status
