@@ -104,6 +104,12 @@ def test_a_plateau_is_a_minimum_if_it_is_real(dtype):
         ttcg.minimize(lambda w: F.softplus(-points @ w).sum(), start)
 
 
+def test_a_model_that_fits_only_in_the_limit():
+    t = torch.tensor([1.0, 2.0, 5.0])
+    with pytest.raises(ttcg.ConvergenceError):
+        ttcg.least_squares(lambda p: p[0] * (1 - exp(-p[1] * t)) - t, torch.tensor([1e3, 1e-3]))
+
+
 @pytest.mark.parametrize("driver", ["newton", "cg"])
 def test_a_given_tol_is_the_whole_test(driver):
     result = DRIVERS[driver](lambda x: exp(-x), torch.tensor(0.0), tol=1e-3)
@@ -122,7 +128,7 @@ def test_the_remedies_for_a_derivative_work():
         slope(lambda x, p: (exp(x) - p * x).sum(), start, tol=0.1)
     assert slope(lambda x, p: (exp(x) - p * x).sum(), start) == pytest.approx(2e3)
     with pytest.raises(ttcg.ConvergenceError, match="isolated"):
-        slope(lambda x, p: (x.prod() - p) ** 2, start)
+        slope(lambda x, p: (x[0] + 2 * x[1] - p) ** 2, start)
     assert slope(lambda x, p: (x - p) ** 2, start[0]) == pytest.approx(1)
 
 

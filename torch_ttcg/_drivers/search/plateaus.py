@@ -27,8 +27,9 @@ def has_faded(point: Point, flat: Tensor, trail: Trail, evaluate: Evaluate) -> b
     if not has_slope(edge := evaluate(start)):
         return False
     for _ in range(_MOST_HALVINGS):
-        sizes = edge.x.abs().maximum(start.abs()) * flat
-        gap, allowed = outside - edge.x, math.sqrt(point.epsilon) * sizes
+        sizes = (edge.x - trail.first_x).abs().maximum((start - trail.first_x).abs()) * flat
+        allowed = math.sqrt(point.epsilon) * sizes + 16 * point.epsilon * edge.x.abs() * flat
+        gap = outside - edge.x
         if (gap.abs() <= allowed).all():
             break
         middle = evaluate(edge.x + gap / 2)

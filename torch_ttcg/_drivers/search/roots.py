@@ -67,6 +67,9 @@ class RootInspection(Inspection):
         margin = (high - low) / 100  # at a double root, f only touches zero
         return bool((excused | ((low <= margin) & (high >= -margin))).all())
 
+    def _fit_can_improve(self) -> bool:
+        return False
+
     def _promises_more(self) -> bool:
         return False
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_ttcg._drivers.search.inner import Product, noise_like
 from torch_ttcg._drivers.search.points import SquaresPoint
 
-_FEW = 16  # up to here, a product for each unknown is no dearer than an estimate
+FEW = 16  # up to here, a product for each unknown is no dearer than an estimate
 _DRAWS = 8
 _MOST_ROUNDS = 8
 _TOLERATED = 10.0  # a spread that CG copes with, and that hides an estimate's noise
@@ -16,7 +16,7 @@ _TOLERATED = 10.0  # a spread that CG copes with, and that hides an estimate's n
 
 def column_lengths(point: SquaresPoint) -> Tensor:
     """Those of the Jacobian, roughly."""
-    if len(point.x) <= _FEW:
+    if len(point.x) <= FEW:
         columns = [point.jacobian(axis) for axis in _axes(point.x)]
         return _rms(columns, 1) * len(point.residual) ** 0.5
     return _rms([point.transposed(z) for z in noise_like(point.residual.expand(_DRAWS, -1))], 0)
@@ -25,13 +25,13 @@ def column_lengths(point: SquaresPoint) -> Tensor:
 def row_lengths(point: SquaresPoint, scale: Tensor) -> Tensor:
     """Those of the Jacobian for x times ``scale``, roughly."""
     x = point.x
-    draws = _axes(x) * len(x) ** 0.5 if len(x) <= _FEW else noise_like(x.expand(_DRAWS, -1))
+    draws = _axes(x) * len(x) ** 0.5 if len(x) <= FEW else noise_like(x.expand(_DRAWS, -1))
     return _rms([point.jacobian(z / scale) for z in draws], 0)
 
 
 def diagonal_roots(hessian: Product, x: Tensor) -> Tensor:
     """The roots of the magnitudes on the Hessian's diagonal, roughly."""
-    if len(x) <= _FEW:
+    if len(x) <= FEW:
         return torch.stack([hessian(axis) for axis in _axes(x)]).diagonal().abs().sqrt()
     # Equilibrate: each round brings the rows of the scaled Hessian closer to unit length.
     roots = torch.ones_like(x)

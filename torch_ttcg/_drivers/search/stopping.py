@@ -21,7 +21,7 @@ from torch_ttcg._drivers.search.points import (
     largest,
     norm,
 )
-from torch_ttcg._drivers.search.scaling import diagonal_roots, usable
+from torch_ttcg._drivers.search.scaling import FEW, column_lengths, diagonal_roots, usable
 from torch_ttcg._drivers.search.trail import Trail
 from torch_ttcg._drivers.search.wolfe import strong_wolfe
 from torch_ttcg._status import Status
@@ -69,7 +69,7 @@ class Inspection:
             self._is_passed_by(self._beyond, excused) or self._is_passed_by(self._limit(), excused)
         ):
             return True
-        return self._is_noise() and not self._promises_more()
+        return self._is_noise() and not (self._promises_more() or self._fit_can_improve())
 
     def runs_away(self) -> bool:
         """Whether x is still on its way, while the defect sinks into rounding."""
@@ -172,16 +172,16 @@ class Inspection:
         return -dot(point.gradient / length, step) >= point.epsilon * length
 
     def _newton(self) -> Tensor | None:
-        return self._solve(self._hessian)
+        return self._solve(None)
 
-    def _solve(self, matrix: Product, damping: Tensor | None = None) -> Tensor | None:
+    def _solve(self, damping: Tensor | None) -> Tensor | None:
         """CG's iterates grow, so one that ``maxiter`` cuts short errs on the short side."""
         point, preconditioner = self.point, self._preconditioner if damping is None else None
         scale = self.scale if damping is None else self.scale.hypot(damping.sqrt())
         units = scale if preconditioner is None else 1.0
 
         def product(v: Tensor) -> Tensor:
-            image = matrix(v / units) / units
+            image = self._hessian(v / units) / units
             return image if damping is None else image + (1 - (self.scale / scale) ** 2) * v
 
         found = inner_solve(
@@ -276,11 +276,11 @@ class Inspection:
         """With just so much damping that noise alone would cause the allowed step."""
         damping = self._noise.maximum(self._floor) / (self._allowed(self._loose) + self._jitter)
         damping = damping.nan_to_num(0.0, 0.0)
-        if (step := self._solve(self._hessian, damping)) is not None:
+        if (step := self._solve(damping)) is not None:
             return step
         # An unknown without any effect has only noise for its curvature too: hold it still.
         is_noise = self.point.gradient.abs() < self._noise
-        return self._solve(self._hessian, damping.masked_fill(is_noise, math.inf))
+        return self._solve(damping.masked_fill(is_noise, math.inf))
 
     def _is_noise(self) -> bool:
         if (self.point.gradient.abs() <= self._noise).all():
@@ -294,19 +294,31 @@ class Inspection:
     def _promises_more(self) -> bool:
         """Whether the Newton step predicts a gain that is credible, and far above the noise."""
         point, step = self.point, self._step
-        if step is None and isinstance(point, SquaresPoint):  # noise may have spoilt the Hessian
-            step = self._solve(point.gauss_newton)
-        if step is None or not self.is_credible(step):
+        if step is None:
             return False
         spread = max((abs(other.value - point.value) for other in self._around), default=0.0)
         gain = -dot(point.gradient, step) / 2
         return ROUNDINGS * max(spread, point.rounding) < gain < ROUNDINGS * abs(point.value)
 
+    def _fit_can_improve(self) -> bool:
+        """By a small Jacobian's singular vectors, which resolve what J^T J has rounded away."""
+        point = self.point
+        if not isinstance(point, SquaresPoint) or len(point.x) > FEW:
+            return False
+        lengths = usable(column_lengths(point))
+        J = torch.stack([point.jacobian(axis) for axis in lengths.reciprocal().diag()], 1)
+        U, values, _ = torch.linalg.svd(J.double().nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
+        parts, size = (point.residual.double() @ U).abs(), norm(lengths * point.x)
+        noise = 4 * point.epsilon * (size + norm(point.residual) / values)
+        is_real = (values > ROUNDINGS * point.epsilon) & (parts > noise)
+        return bool((is_real & (parts > self._loose * size * values)).any())
+
     @functools.cached_property
     def _is_lost(self) -> bool:
-        """Whether x has gone far for next to no gain, down a valley too flat for the dtype."""
+        """Whether x is in a valley too flat for the Hessian's digits, with signs that it falls."""
         x, scale = self.point.x, self.scale
-        if norm(scale * (x - self._trail.last_gain)) <= norm(scale * (x.abs() / 2 + self._jitter)):
+        drift = norm(scale * (x - self._trail.last_gain))
+        if drift <= norm(scale * (x.abs() / 2 + self._jitter)) and not self._fit_can_improve():
             return False
         b = noise_like(x)
         found = inner_solve(

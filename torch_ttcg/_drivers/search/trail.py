@@ -14,7 +14,7 @@ _LITTLE = 1e-3
 
 class Trail:
     def __init__(self, start: Point) -> None:
-        self.first_value, self._x = start.value, start.x
+        self.first_value, self.first_x, self._x = start.value, start.x, start.x
         self.extent = start.x.abs()  # the largest that each unknown has been
         self.last_felt = start.x  # where each unknown was when it last had a slope
         self.last_gain = start.x  # where the value was only a little higher than it is now
