@@ -59,8 +59,9 @@ class Search:
             return Termination.NON_FINITE
         if not self._goal.is_given and self.point.underflows:
             return Termination.STALLED
-        while isinstance(outcome := self._next(), Point):
-            if self._counts.iterations >= (self._method.maxiter if maxiter is None else maxiter):
+        limit = self._method.maxiter if maxiter is None else maxiter
+        while isinstance(outcome := self._next(self._counts.iterations < limit), Point):
+            if self._counts.iterations >= limit:
                 return Termination.MAXITER
             self._move_to(outcome)
             if observe(outcome):
@@ -79,7 +80,7 @@ class Search:
         else:
             self._idle += 1
 
-    def _next(self) -> Point | Termination:
+    def _next(self, has_steps: bool) -> Point | Termination:
         point, method = self.point, self._method
         is_met = self._goal.is_met_at(point)
         if not len(point.x):
@@ -87,9 +88,16 @@ class Search:
         if is_met and self._goal.is_given:
             return self._below_saddle() or Termination.CONVERGED
         is_idle = self._idle > 0 and self._idle % method.patience == 0
-        if not (is_met or is_idle) and (new := self._step()):
-            return new
+        if not (is_met or is_idle):
+            if not has_steps:
+                return Termination.MAXITER
+            if new := self._step():
+                return new
+        return self._judge(is_met, is_idle)
 
+    def _judge(self, is_met: bool, is_idle: bool) -> Point | Termination:
+        """The defect is small, or progress has ended. Settle for less only if no step helps."""
+        point, method = self.point, self._method
         look, excused = self._inspect(), self._goal.entries_met_at(point)
         self._inspections += 1 + _RUNNING_WEIGHT * self._trail.runs_on
         is_spent = self._inspections > _MOST_INSPECTIONS
@@ -106,7 +114,7 @@ class Search:
             return self._finish(look)
         if is_spent or self._idle >= _CHANCES * method.patience:
             return Termination.STALLED
-        may_step = is_idle
+        may_step = is_idle  # otherwise the method has just failed
         if not self._has_rescaled and method.rescale(point):
             may_step = self._has_rescaled = True
         new = look.better or (self._step() if may_step else None) or look.steadier()
