@@ -18,7 +18,7 @@ _CHANCES = 20  # how many times a method's patience may run out in a row
 _LEAST_ITERATIONS = 60  # that an inspection's solve may take, besides a share of the search's work
 _WORK_SHARE = 8
 _MOST_INSPECTIONS = 200  # the minimum of (x - 1)^8 takes a hundred
-_RUNNING_WEIGHT = 2  # how many more an inspection counts, if the steps show no sign of shrinking
+_FEW_RUNS, _MOST_RUNS = 4, 64
 
 
 class Goal:
@@ -50,6 +50,7 @@ class Search:
         self._goal, self._trail = Goal(start, tol), Trail(start)
         self._lowest_value, self._lowest_error = start.value, start.error
         self._inspections = 0
+        self._runs = 0  # inspections at which the steps showed no sign of shrinking
         self._idle = 0  # steps since either fell
         self._has_rescaled = False  # since then
 
@@ -99,8 +100,9 @@ class Search:
         """The defect is small, or progress has ended. Settle for less only if no step helps."""
         point, method = self.point, self._method
         look, excused = self._inspect(), self._goal.entries_met_at(point)
-        self._inspections += 1 + _RUNNING_WEIGHT * self._trail.runs_on
-        is_spent = self._inspections > _MOST_INSPECTIONS
+        self._inspections += 1
+        self._runs += self._trail.runs_on
+        is_spent = self._inspections > _MOST_INSPECTIONS or self._runs > _MOST_RUNS
         if look.is_accurate(excused):
             return (None if is_met or is_spent else look.polished()) or self._finish(look)
         if look.runs_away():
@@ -110,7 +112,8 @@ class Search:
                 return new
             if is_met and (new := self._step()) and look.is_credible(new.x - point.x):
                 return new
-        if look.has_settled(excused):
+        # A slope that has long been fading ends in noise too, without a minimum.
+        if look.has_settled(excused, trusts_noise=self._runs <= _FEW_RUNS):
             return self._finish(look)
         if is_spent or self._idle >= _CHANCES * method.patience:
             return Termination.STALLED

@@ -61,15 +61,15 @@ class Inspection:
         is_short = self._is_short(self._tight) and not self._is_lost
         return is_short and self._is_passed_by(self._beyond, excused)
 
-    def has_settled(self, excused: Tensor) -> bool:
+    def has_settled(self, excused: Tensor, trusts_noise: bool = True) -> bool:
         """Whether x has a third of its digits, in all directions that the noise leaves defined."""
-        if self._is_lost:
+        if self._is_lost or self._fit_can_improve():
             return False
         if self._is_short(self._loose) and (
             self._is_passed_by(self._beyond, excused) or self._is_passed_by(self._limit(), excused)
         ):
             return True
-        return self._is_noise() and not (self._promises_more() or self._fit_can_improve())
+        return trusts_noise and self._is_noise() and not self._promises_more()
 
     def runs_away(self) -> bool:
         """Whether x is still on its way, while the defect sinks into rounding."""
