@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_ttcg._drivers.search.differences import differences
 from torch_ttcg._drivers.search.inner import (
     BAD_PRECONDITIONER,
     Product,
@@ -13,20 +14,29 @@ from torch_ttcg._drivers.search.inner import (
     checked,
     inner_solve,
 )
-from torch_ttcg._drivers.search.points import Point, RootPoint, SquaresPoint, dot, largest, norm
-from torch_ttcg._drivers.search.scaling import outliers, sensitivities
-from torch_ttcg._drivers.search.wolfe import Evaluate, strong_wolfe
+from torch_ttcg._drivers.search.points import (
+    Evaluate,
+    Point,
+    RootPoint,
+    SquaresPoint,
+    dot,
+    largest,
+    norm,
+)
+from torch_ttcg._drivers.search.scaling import column_lengths, diagonal_roots, outliers
+from torch_ttcg._drivers.search.wolfe import strong_wolfe
 from torch_ttcg._status import Status
 
 _LOOSEST = 0.1
 _CHEAP_ITERATIONS = 6
 _RESCALING_STEPS = (0, 32, 128, 512)
+_STRAIGHT_STEPS = 200  # most searches are over by then, and bending would only cost them products
 
 
 class Method(abc.ABC):
     patience = 2  # steps without a new best value or error, before rounding is suspected
     maxiter = 1000
-    leaves_saddles = True
+    uses_hessian = True
     damping = 0.0
     inner_maxiter: int | None = None
     loosest = _LOOSEST
@@ -43,7 +53,13 @@ class Method(abc.ABC):
         return self.scale is not None
 
     def _sensitivities(self, point: Point) -> Tensor:
-        return sensitivities(point)
+        return diagonal_roots(self.hessian(point, point.x.abs()), point.x)
+
+    def hessian(self, point: Point, sizes: Tensor) -> Product:
+        """The matrix that a Newton step inverts. ``sizes`` are typical of the unknowns."""
+        if isinstance(point, RootPoint):
+            return point.gauss_newton
+        return point.hessian if self.uses_hessian else differences(self.evaluate, point, sizes)
 
     def _divided(self, v: Tensor) -> Tensor:
         return v if self.scale is None else v / self.scale
@@ -62,15 +78,20 @@ class Method(abc.ABC):
         self.steepest = max(self.steepest, size)
         rtol = min(self.loosest, math.sqrt(size / self.steepest)) if size else 0.0
         enough = min(_LOOSEST, tol / 2 / largest(point.gradient)) if size else 0.0
-        solution = inner_solve(
-            shifted(lambda v: self._divided(product(self._divided(v))), self.damping),
-            self._divided(-point.gradient),
-            max(rtol, tightest, enough),
-            maxiter=self.inner_maxiter,
-            preconditioner=self.preconditioner,
-        )
+        rtol = max(rtol, tightest, enough)
+        solution = self._solve(product, -point.gradient, rtol, self.inner_maxiter)
         is_cheap = solution.iterations <= _CHEAP_ITERATIONS
         self.loosest = min(_LOOSEST, max(tightest, self.loosest * (0.1 if is_cheap else 10)))
+        return solution
+
+    def _solve(self, product: Product, b: Tensor, rtol: float, maxiter: int | None) -> Solution:
+        solution = inner_solve(
+            shifted(lambda v: self._divided(product(self._divided(v))), self.damping),
+            self._divided(b),
+            rtol,
+            maxiter=maxiter,
+            preconditioner=self.preconditioner,
+        )
         return solution._replace(x=self._divided(solution.x))
 
     def _preconditioned(self, gradient: Tensor) -> Tensor:
@@ -116,7 +137,7 @@ class PolakRibiere(Method):
 
     patience = 20
     maxiter = 20_000
-    leaves_saddles = False  # that would take second derivatives
+    uses_hessian = False
 
     _last: tuple[Tensor, Tensor, Tensor] | None = None  # gradient, preconditioned, direction
     _decrease = 0.0  # the last step times its slope
@@ -164,7 +185,8 @@ class LevenbergMarquardt(Method):
 
     def _sensitivities(self, point: Point) -> Tensor:
         """Each column's longest so far, lest an unknown that has stopped mattering run away."""
-        lengths = sensitivities(point)
+        assert isinstance(point, SquaresPoint)
+        lengths = column_lengths(point)
         self._longest = lengths if self._longest is None else lengths.fmax(self._longest)
         return self._longest
 
@@ -175,17 +197,21 @@ class LevenbergMarquardt(Method):
         self._steps += 1
         growth = 1.0
         while math.isfinite(self.damping):
-            step = self._propose(point, 0.0 if isinstance(point, RootPoint) else tol)
+            step, _, iterations = self._propose(point, 0.0 if isinstance(point, RootPoint) else tol)
             scaled = step if self.scale is None else step * self.scale
             slope, square = dot(point.gradient, step), dot(scaled, scaled)
             x = point.x + step
-            if not (-math.inf < slope < 0 < square) or torch.equal(x, point.x):
+            if not (-math.inf < slope / 2 < 0 < square) or torch.equal(x, point.x):
                 break
             # CG's residual is orthogonal to its iterate, which gives the model's change for free.
             predicted = (slope - self.damping * square) / 2
             new = self.evaluate(x)
-            gain = point.rise_to(new) / predicted if math.isfinite(new.value) else 0.0
-            if gain > 1e-4 and new.is_finite:
+            gain = point.rise_to(new) / predicted if new.is_finite else 0.0
+            may_bend = self._steps > _STRAIGHT_STEPS and -predicted > point.rounding
+            if may_bend and gain < 0.75 and (bent := self._bent(point, new, iterations)):
+                bent_gain = point.rise_to(bent) / predicted
+                new, gain = (bent, bent_gain) if bent_gain > gain else (new, gain)
+            if gain > 1e-4:
                 self._slow_steps = self._slow_steps + 1 if new.value > 0.99 * point.value else 0
                 if gain < 0.25:
                     self.damping -= slope / square
@@ -198,9 +224,21 @@ class LevenbergMarquardt(Method):
         self.damping = 0.0
         return None
 
-    def _propose(self, point: SquaresPoint, tol: float) -> Tensor:
+    def _bent(self, point: SquaresPoint, new: Point, iterations: int) -> Point | None:
+        """``new``, corrected for what the linear model missed. That follows a curved valley."""
+        if not isinstance(new, SquaresPoint) or not new.is_finite:
+            return None
+        step, scale = new.x - point.x, 1.0 if self.scale is None else self.scale
+        missed = new.residual - point.residual - point.jacobian(step)
+        bend = self._solve(point.gauss_newton, -point.transposed(missed), 1e-6, iterations + 2).x
+        if not 0 < norm(bend * scale) < norm(step * scale) / 2:
+            return None
+        bent = self.evaluate(new.x + bend)
+        return bent if bent.is_finite else None
+
+    def _propose(self, point: SquaresPoint, tol: float) -> Solution:
         for product in [point.hessian] * (self._slow_steps >= 2) + [point.gauss_newton]:
             solution = self._solve_model(product, point, tol)
             if solution.status <= Status.MAXITER:
                 break
-        return solution.x
+        return solution
