@@ -149,10 +149,9 @@ class Solver:
                 self._A, rhs, guess, given_order
             )
             largest, series = None if dtype is None else torch.finfo(dtype).max, order is not None
-            own: Any = self._options  # `_replace` is slower, which a tiny solve feels
-            options = Options(
-                order or 0, *own[1:7], check, largest, "solve", vector, series, *own[12:]
-            )
+            own = self._options  # `_replace` is slower, which a tiny solve feels
+            first = (order or 0, *own[1:7], check, largest, "solve", vector, series)
+            options = Options(*first, *own[12:])
             call = Call(options, given.as_object(self._preconditioner, shape), self._callback)
             call.origin, moving = origin, None
             for matrix in A:

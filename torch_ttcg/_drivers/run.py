@@ -28,6 +28,7 @@ from torch_ttcg._engine.failures import user_stacklevel
 from torch_ttcg._extras import require
 from torch_ttcg._operators.closures import refuse_captures
 from torch_ttcg._options import check_keywords
+from torch_ttcg._preconditioners import given
 from torch_ttcg._precision import full_precision
 from torch_ttcg._status import ConvergenceError, ConvergenceWarning
 from torch_ttcg._taylor import Taylor
@@ -79,6 +80,7 @@ class Settings:
         for name in ("preconditioner", "callback"):
             if not ((value := getattr(self, name)) is None or callable(value)):
                 raise TypeError(f"{name} must be callable, or None; got {value!r}")
+        given.name_of(self.preconditioner)  # which refuses a builder that was not called
         if self.on_failure not in ("raise", "warn", "ignore"):
             raise ValueError(
                 f'on_failure must be "raise", "warn" or "ignore"; got {self.on_failure!r}'
