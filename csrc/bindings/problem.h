@@ -65,7 +65,7 @@ inline Problem read_problem(const Arguments& given, const std::vector<Matrix>& m
   problem.nullspace = given.array("nullspace");
   problem.nullity = int(given.size("nullity", lesser<Index>(2 * problem.global_n, 1 << 20)));
   problem.amplifications = given.array<double>("amplifications");
-  problem.survey_depth = problem.amplifications ? given.get<double>("survey_depth") : 0;
+  problem.survey_depth = given.get<double>("survey_depth");
   problem.solution = given.array("solution");
   problem.report = given.array<Index>("report");
   problem.measures = given.array("measures");

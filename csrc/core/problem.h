@@ -98,7 +98,7 @@ struct Problem {
 
   // For each matrix, how much larger than a residual its error may be, once A0 is scaled to a unit
   // diagonal; infinite if A0 is singular. A solve that `surveys` writes these, and any other reads
-  // them. Null if they are not known.
+  // them. Null if they are neither known nor wanted.
   double* amplifications;
   double survey_depth;  // see core/driver/survey.h; zero for no survey
 

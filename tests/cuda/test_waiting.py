@@ -1,6 +1,7 @@
 """When the host waits for the device, on which stream the work goes, and what a graph captures."""
 
 import functools
+import math
 
 import pytest
 import torch
@@ -91,7 +92,8 @@ def test_a_wait_is_noticed(target, waits):
 def test_the_grid_waits_every_eighth_iteration(method, monkeypatch):
     monkeypatch.setattr(cuda, "suits_blocks", lambda *_: False)
     with emulating() as controls:
-        _, info = ttcg.solve_ex(spd(64, condition=1e3), torch.randn(64).double(), method=method)
+        A, b = spd(64, condition=1e3), torch.randn(64).double()
+        _, info = ttcg.solve_ex(A, b, method=method, xtol=math.inf)  # a survey's are not counted
     assert info.iterations >= 60 and controls.waits <= 10 + info.iterations // 8
 
 

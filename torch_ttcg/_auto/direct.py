@@ -9,6 +9,7 @@ from torch_ttcg._ops.iterate import Systems
 from torch_ttcg._preconditioners.cholesky.analysis import kept_analysis
 from torch_ttcg._preconditioners.cholesky.fresh import Fresh
 from torch_ttcg._set_up import SetUp
+from torch_ttcg._status import Status
 
 
 def at_once(
@@ -16,9 +17,13 @@ def at_once(
 ) -> Generator[Attempt, None, Attempt | None]:
     """With a factor, where that takes less time than to weigh it against anything else."""
     b, matrix, built = systems.b, systems.matrices[0], set_up.preconditioners
-    if b.ndim > 3 and fills_lanes(systems):
-        needs_plan = is_auto and systems.packed and b.shape[-1] > Costs.least_to_plan
-        return None if needs_plan else (yield from in_lanes(systems, set_up))
+    is_tiny = b.numel() < Costs.least_to_plan
+    if (is_tiny and not systems.packed) or (b.ndim > 3 and fills_lanes(systems)):
+        if is_auto and systems.packed and b.shape[-1] > Costs.least_to_plan:
+            return None
+        attempt = yield from in_lanes(systems, set_up)
+        if not is_tiny or (attempt and attempt.outcome.worst < Status.MAXITER):
+            return attempt
     if systems.observer or set_up.history.solves:
         return None
     if "cholesky" not in built:

@@ -32,10 +32,11 @@ def arrange(attempt: Attempt, prepared: Any, set_up: SetUp, options: Options) ->
     systems.amplifications = set_up.amplifications.get(name)
     if systems.amplifications is not None:
         return systems
-    count = math.prod(b.shape[1:-2])
-    systems.amplifications = torch.ones(count, dtype=torch.float64, device=b.device)
     systems.survey_depth = costs.survey_depth(systems)
-    is_apart = b.shape[-2] > 1 and b.numel() >= _LEAST_APART and method != "recycle"
+    is_apart = b.numel() >= _LEAST_APART and b.shape[-2] > 1 and method != "recycle"
+    if is_apart or set_up.is_shared:
+        count = math.prod(b.shape[1:-2])
+        systems.amplifications = torch.ones(count, dtype=torch.float64, device=b.device)
     if is_apart and not cuda.serves(b):
         nothing = b.new_zeros((1, *b.shape[1:-2], 1, b.shape[-1]))
         alone = dataclasses.replace(systems, b=nothing, x0=None, order=0, observer=None, store=None)

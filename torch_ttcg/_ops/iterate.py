@@ -118,7 +118,7 @@ def iterate(systems: Systems, method: str, preconditioner: Any, in_lanes: bool =
     }
     if systems.is_provisional:
         problem["is_provisional"] = True
-    if systems.amplifications is not None:
+    if systems.survey_depth or systems.amplifications is not None:
         problem.update(amplifications=systems.amplifications, survey_depth=systems.survey_depth)
     if systems.nullspace is not None:
         problem.update(nullspace=systems.nullspace, nullity=len(systems.nullspace))

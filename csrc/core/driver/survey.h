@@ -74,9 +74,8 @@ struct EndSurvey : Phase<1> {
     }
     set_amplification(s, found);
     if (s.singular) s.spectrum = {};  // the right-hand side may have no part in that eigenvector
-    if (problem.columns_in_turn() || s.id % problem.columns == 0) {
-      problem.amplifications[s.matrix] = found;
-    }
+    const bool is_first = problem.columns_in_turn() || s.id % problem.columns == 0;
+    if (is_first && problem.amplifications) problem.amplifications[s.matrix] = found;
     s.iterating = false;
     s.restart = true;
     s.update_terms = 0;

@@ -10,12 +10,13 @@
 namespace ttcg {
 inline namespace TTCG_TARGET {
 
-template <class Reals>
-TTCG_INLINE Reals roots(Reals values) {
-  for (unsigned lane = 0; lane < sizeof values / sizeof values[0]; ++lane) {
-    values[lane] = std::sqrt(values[lane]);
-  }
-  return values;
+// 1 / sqrt(value) to 4%, by halving and negating the exponent's bits.
+template <class Real>
+TTCG_INLINE Pack<Real> rough_inverse_root(Pack<Real> value) {
+  constexpr bool kDouble = Limits<Real>::kDouble;
+  using Word = std::conditional_t<kDouble, std::uint64_t, std::uint32_t>;
+  typedef Word Words __attribute__((vector_size(sizeof value)));
+  return Pack<Real>(Word(kDouble ? 0x5fe6eb5000000000 : 0x5f375a86) - (Words(value) >> 1));
 }
 
 // The entries of a sparse L below its diagonal, one by one, by columns and by rows.
@@ -62,6 +63,7 @@ class LaneFactor {
       : pattern_(pattern),
         n_(n),
         noise_(Real(pivot_noise<Real>(n))),
+        inverse_root_of_n_(Real(1 / std::sqrt(double(n)))),
         values_(pattern ? Index(pattern->rows.size()) : row_start(n)),
         work_(n),
         pivots_(n),
@@ -74,7 +76,8 @@ class LaneFactor {
     pattern_ ? factorise_sparse(a) : factorise_dense(a);
     Pack<Real> most{};
     for (Index i = 0; i < n_; ++i) {
-      weights_[i] = 1 / roots_[i];
+      weights_[i] = rough_inverse_root<Real>(roots_[i]);
+      roots_[i] *= weights_[i];
       most = weights_[i] > most ? weights_[i] : most;
     }
     for (Index i = 0; i < n_; ++i) weights_[i] *= most;
@@ -103,7 +106,7 @@ class LaneFactor {
     } else {
       for (Index i = 0; i < n_; ++i) y[i] = take(i, i, less_row(i, Lanes{}, y));
     }
-    return sum * Real(1 / std::sqrt(double(n_)));
+    return sum * inverse_root_of_n_;
   }
 
  private:
@@ -115,7 +118,7 @@ class LaneFactor {
   static TTCG_INLINE Index row_start(Index row) { return row * (row + 1) / 2; }
 
   TTCG_INLINE void set_pivot(Index j, Pack<Real> pivot, Pack<Real> diagonal) {
-    roots_[pattern_ ? pattern_->structure.order[j] : j] = roots(diagonal);
+    roots_[pattern_ ? pattern_->structure.order[j] : j] = diagonal;  // until `factorise` ends
     pivots_[j] = pivot;
     inverses_[j] = 1 / (pivot > noise_ * diagonal ? pivot : broadcast(Real(NAN)));
   }
@@ -222,7 +225,7 @@ class LaneFactor {
 
   const LanePattern* pattern_;
   const Index n_;
-  const Real noise_;
+  const Real noise_, inverse_root_of_n_;
   Buffer<Lanes> values_, work_;
   Buffer<Pack<Real>> pivots_, inverses_, roots_, weights_;  // the roots are of the diagonal
 };

@@ -76,8 +76,8 @@ class Group {
       report[kIterations * problem_.systems()] = iterations_[lane];
       report[kProducts * problem_.systems()] = products_[lane];
       report[kStatusOrder * problem_.systems()] = 0;
-      problem_.conditions<Real>()[system_ + lane * problem_.columns] = 1;
     }
+    write(problem_.conditions<Real>(), broadcast(Real(1)));
   }
 
  private:
@@ -119,7 +119,8 @@ class Group {
       weighted = larger(size_of(r[i]) * weights[i >> IsComplex], weighted);
       size = larger(size_of(x[i]), size);
     }
-    return {roots(sum), weighted, size};
+    for (int lane = 0; lane < kLanes; ++lane) sum[lane] = std::sqrt(sum[lane]);
+    return {sum, weighted, size};
   }
 
   // r = c - A0 x
@@ -144,7 +145,8 @@ class Group {
     return order.of_rhs.residual == 0 ? Reals{} : error;
   }
 
-  void write(Real* row, Reals values) const {
+  TTCG_INLINE void write(Real* row, Reals values) const {
+    if (problem_.columns == 1 && count_ == kLanes) return store(row + system_, values);
     for (int lane = 0; lane < count_; ++lane) row[system_ + lane * problem_.columns] = values[lane];
   }
 
