@@ -127,8 +127,7 @@ def test_failures_raise_in_a_graph(kind):
     for graph in (compiled(solve), exported(solve, (A, b)).module()):
         with pytest.raises(ttcg.ConvergenceError, match="positive definite"):
             graph(*leaves([-A, b]))
-        with pytest.raises(ttcg.ConvergenceError, match=r"adjoint solve.*finite"):
-            graph(A, b).backward(b * torch.inf)
+        assert torch.autograd.grad(graph(A, b), b, b * torch.inf)[0].isnan().all()
 
 
 BREAKING = {
@@ -217,7 +216,7 @@ def solve_arguments(A0, A1, b, adjoint=False):
     """With a dense A0, no A1, and a sparse A2."""
     options = Options(order=2, rtol=1e-13)
     arrays = [A0, None, A1], [None, None, CROW], [None, None, COL]
-    return *arrays, adjoint, b, None, None, [], *options
+    return *arrays, adjoint, b, None, None, [], *options[:12], None, None, *options[12:]
 
 
 def samples(dtype):

@@ -79,8 +79,6 @@ def test_a_derivative_that_fails_names_its_pass(kind):
         torch.func.vjp(solve, easy)[1](hard)
     with pytest.raises(ttcg.ConvergenceError, match=r"tangent solve.*maxiter"):
         torch.func.jvp(solve, (easy,), (hard,))
-    with pytest.raises(ttcg.ConvergenceError, match=r"adjoint solve.*finite.*incoming gradient"):
-        solve(easy.clone().requires_grad_()).backward(hard * torch.nan)
 
 
 @each_own_kind
@@ -114,7 +112,7 @@ def test_what_is_saved_does_not_grow_with_the_iterations(kind):
         with torch.autograd.graph.saved_tensors_hooks(
             lambda x: sizes.append(x.numel()) or x, lambda x: x
         ):
-            info = ttcg.solve_ex(A, b, rtol=rtol)[1]
+            info = ttcg.solve_ex(A, b, rtol=rtol, preconditioner=None)[1]
         return int(info.iterations), sizes
 
     matrix, b = leaves([spd(40, condition=1e3), torch.randn(40, dtype=torch.float64)])
