@@ -106,7 +106,7 @@ class Solver:
         return {"A": self._A, "shape": self._shape, **{k: options[k] for k in _KEYWORDS}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._configure(state["A"], *(state[name] for name in _KEYWORDS))
+        self._configure(state["A"], *(state.get(name) for name in _KEYWORDS))
         self._shape, self._handle = state["shape"], new_handle(None, (), lasting=True)
 
     @only_inlined

@@ -171,3 +171,12 @@ def test_hessian_along_a_path():
     line = ttcg.Taylor([x, b], order=4)
     X = ttcg.solve(ttcg.hessian_operator(lambda x: x.exp().sum(), line), b)
     assert_close(X.coeffs, (b * torch.exp(-line)).coeffs)
+
+
+def test_derivative_options_reach_only_the_derivatives():
+    J, y = torch.randn(60, 20).double(), torch.randn(60).double().requires_grad_()
+    options = {"method": "sequential", "derivative_options": {"maxiter": 2}}
+    x = ttcg.lstsq(J, y, **options)
+    assert torch.allclose(x, torch.linalg.pinv(J) @ y)
+    with pytest.raises(ttcg.ConvergenceError, match=r"adjoint.*maxiter"):
+        x.sum().backward()

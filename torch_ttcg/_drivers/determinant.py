@@ -48,6 +48,9 @@ _NOT_FROM_SOLVE = {
     "x0": "the estimate needs each probe's iteration to start from zero",
     "atol": "the probes are random, so only rtol has a meaning",
     "callback": "to stop or steer the probes' solves would bias the estimate",
+    "xtol": "the estimate's error is in the probes' residuals, which rtol bounds",
+    "nullspace": "a singular matrix has no logarithm of its determinant",
+    "derivative_options": "the derivatives start from the probes' own solves",
 }
 # Options that ask for what happens anyway, so that one dict can serve `solve` too.
 _AS_IT_IS = {
@@ -55,7 +58,7 @@ _AS_IT_IS = {
     ("method", "sequential"),
     ("x0", None),
     ("atol", 0),
-    ("callback", None),
+    *((name, None) for name in ("callback", "xtol", "nullspace", "derivative_options")),
 }
 
 

@@ -1,7 +1,7 @@
 """Linear least squares: checks the arguments, and solves the augmented system for each order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -35,6 +35,7 @@ def lstsq(
     preconditioner: Any = "auto",
     method: str = "auto",
     on_maxiter: str = "raise",
+    derivative_options: Mapping[str, Any] | None = None,
     **others: Any,
 ) -> Any:
     """The x that minimises |J x - y|^2 + damping |x|^2; the shortest one if J is wide.
@@ -54,7 +55,10 @@ def lstsq(
     vector, wide = is_vector((*batch, m, m), y.shape), m < n
     _refuse_keywords(others | {"x0": x0} if wide else others)
     name = given.name_of(preconditioner)
-    options = checked_options(method, name, rtol, 0.0, maxiter, on_maxiter)._replace(vector=vector)
+    options = checked_options(
+        method, name, rtol, 0.0, maxiter, on_maxiter, None, derivative_options
+    )
+    options = options._replace(vector=vector)
     inverse = given.as_object(preconditioner, (*batch, min(m, n), min(m, n)))
 
     rhs = _terms(y, vector)
@@ -159,7 +163,7 @@ def _checked_shape(J: Coefficient, y: Any, damping: Any) -> Shape:
 
 def _refuse_keywords(keywords: dict[str, Any]) -> None:
     for name, value in keywords.items():
-        if name not in ("atol", "callback", "x0"):
+        if name not in ("atol", "callback", "x0", "nullspace"):
             raise TypeError(f"lstsq() got an unexpected keyword argument {name!r}")
         if value is not None:
             raise ValueError(f"lstsq takes no {name} here: CG runs on other unknowns than x")

@@ -56,8 +56,10 @@ class Job:
 
     def for_derivative(self, stage: str, needs: Sequence[bool]) -> "Job":
         wants_x = self.goal.wants_x != (stage == "adjoint")
-        goal = self.goal._replace(wants_x=wants_x, is_derivative=True)
-        options = self.options._replace(stage=stage)
+        own = self.options.derivative_options()
+        tolerances = {name: own[name] for name in ("rtol", "xtol") if name in own}
+        goal = self.goal._replace(wants_x=wants_x, is_derivative=True, **tolerances)
+        options = self.options.for_derivative(stage)
         return dataclasses.replace(self, options=options, goal=goal, needs=needs)
 
     @property
