@@ -11,6 +11,7 @@ from torch.func import functional_call, grad, jacfwd, jacrev
 from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.testing import assert_close
+from torch.utils.checkpoint import CheckpointError, checkpoint
 
 import torch_ttcg as ttcg
 
@@ -148,6 +149,37 @@ def test_attention(kind):
         optimizer.step(lambda: ridge(v, 50))
     assert_close(v, found)
     assert torch.backends.cuda.flash_sdp_enabled()
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("kind", ["attention", "cdist", "pdist"])
+def test_a_checkpoint_around_a_replaced_kernel_raises(kind, reentrant):
+    """The backward pass would repeat it with torch's own kernel, which saves other tensors."""
+    heads, start = randn(1, 1, 3, 2), randn(2, 2)
+    kernel = {
+        "attention": lambda x: F.scaled_dot_product_attention(heads @ x, heads, heads),
+        "cdist": lambda x: torch.cdist(x, heads[0, 0]),
+        "pdist": F.pdist,
+    }[kind]
+
+    def model(x):
+        return checkpoint(kernel, x, use_reentrant=reentrant and x.requires_grad)
+
+    def objective(x):
+        return model(x).sin().sum() + x.square().sum()
+
+    v = start.clone().requires_grad_()
+    for call in (
+        lambda: ttcg.minimize(objective, start),
+        lambda: ttcg.minimize(objective, start, method="polak-ribiere"),
+        lambda: ttcg.least_squares(model, start),
+        lambda: ttcg.root(lambda x: x + model(x).sum(), start),
+        lambda: dense(ttcg.hessian_operator(objective, start)),
+        lambda: dense(ttcg.ggn_operator(model, lambda y: y.square().sum(), start)),
+        lambda: ttcg.optim.NewtonCG([v]).step(lambda: objective(v)),
+    ):
+        with pytest.raises(RuntimeError if reentrant else CheckpointError, match="checkpoint"):
+            call()
 
 
 def dense(operator):

@@ -192,3 +192,21 @@ def test_a_closure_that_changes_before_backward_is_refused(function):
     for backward in (y.backward, lambda: pull(torch.ones_like(value))):
         with pytest.raises(RuntimeError, match="has changed"):
             backward()
+
+
+def test_xtol_reaches_the_derivative_s_solve():
+    curvatures = torch.logspace(-3, 0, 60, dtype=torch.float64)
+
+    def error(xtol):
+        def total(p):
+            return ttcg.minimize(
+                lambda x, p: (curvatures * x * x / 2 - p * x).sum(),
+                p.detach() / curvatures,
+                (p,),
+                derivative_options={"rtol": 0.1, "xtol": xtol},
+            ).x.sum()
+
+        return (grad(total)(torch.ones_like(curvatures)) * curvatures - 1).abs().max()
+
+    assert error(math.inf) > 1e-3
+    assert error(1e-10) < 1e-7

@@ -28,8 +28,8 @@ from torch_ttcg._engine.failures import user_stacklevel
 from torch_ttcg._extras import require
 from torch_ttcg._operators.closures import refuse_captures
 from torch_ttcg._options import check_keywords
-from torch_ttcg._preconditioners import given
 from torch_ttcg._precision import full_precision
+from torch_ttcg._preconditioners import given
 from torch_ttcg._status import ConvergenceError, ConvergenceWarning
 from torch_ttcg._taylor import Taylor
 from torch_ttcg._torch.transforms import transformed
