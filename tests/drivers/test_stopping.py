@@ -66,7 +66,7 @@ def test_solutions_are_found(driver, case, dtype):
     root_of_x=("newton cg", lambda x: -x.sqrt().sum(), [1]),
     decay=("newton cg", lambda x: exp(-x[0]) + (x[1] - 1) ** 2, [0, 0]),
     saturation=("newton cg", lambda x: -x.tanh().sum(), [0]),
-    valley=("newton", lambda x: exp(-x.sum()) + (x[0] - x[1]) ** 2, [1, 0]),
+    valley=("newton cg", lambda x: exp(-x.sum()) + (x[0] - x[1]) ** 2, [1, 0]),
     inflection=("newton cg", lambda x: ((x - 1) ** 3).sum(), [2]),
     start_at_inflection=("newton cg", lambda x: (x**3).sum(), [0]),
     ramp=("newton cg", lambda x: (x.sin() + 2 * x).sum(), [1e6]),
@@ -102,6 +102,52 @@ def test_a_plateau_is_a_minimum_if_it_is_real(dtype):
     assert ttcg.minimize(lambda w: relu(1 - points @ w).square().sum(), start).value < 1e-8
     with pytest.raises(ttcg.ConvergenceError):
         ttcg.minimize(lambda w: F.softplus(-points @ w).sum(), start)
+
+
+def in_a_valley(floor, method, start, dtype):
+    """The floor runs askew to the axes, so that no unknown is flat by itself."""
+    x0 = torch.tensor(start, dtype=dtype)
+    return ttcg.minimize(lambda x: floor(x.sum()) + (x[0] - 2 * x[1]) ** 2, x0, method=method)
+
+
+each_cg = pytest.mark.parametrize("method", ["polak-ribiere", "fletcher-reeves"])
+
+
+@each_dtype
+@each_cg
+@pytest.mark.parametrize("start", [[1, 0], [0, 0], [-2, 3]], ids=str)
+def test_a_valley_that_falls_without_end(start, method, dtype):
+    """From some starts the line search leaps to where the value has underflowed."""
+    x0 = torch.tensor(start, dtype=dtype)
+    with pytest.raises(ttcg.ConvergenceError, match="stalled"):
+        ttcg.minimize(lambda x: exp(-x.sum()) + (x[0] - x[1]) ** 2, x0, method=method)
+
+
+@each_cg
+@pytest.mark.parametrize(
+    "floor",
+    [lambda t: 1 + F.softplus(-t), lambda t: 1 - t.tanh(), lambda t: 1 / (1 + t * t)],
+    ids=["offset", "cancelling", "power"],
+)
+def test_other_floors_that_fall_without_end(floor, method):
+    with pytest.raises(ttcg.ConvergenceError, match="stalled"):
+        in_a_valley(floor, method, [-2, 3], torch.float32)
+
+
+@each_dtype
+@each_cg
+@pytest.mark.parametrize(
+    ("floor", "least"),
+    [
+        (lambda t: 0 * t + 1, 1),
+        (lambda t: relu(5 - t) ** 2, 0),
+        (lambda t: relu(5 - t) ** 3, 0),
+        (lambda t: exp(-t) + 1e-4 * t, 1e-4 * (1 + math.log(1e4))),
+    ],
+    ids=["level", "hinge", "cubic_hinge", "shallow"],
+)
+def test_a_valley_with_a_lowest_level(floor, least, method, dtype):
+    assert in_a_valley(floor, method, [-2, 3], dtype).value == pytest.approx(least, abs=1e-8)
 
 
 def test_a_model_that_fits_only_in_the_limit():

@@ -150,6 +150,9 @@ class Search:
             return Termination.STALLED
         if has_faded(point, look.flat, trail, method.evaluate):
             return Termination.STALLED
+        # Newton's steps go down a valley at an even pace, which the trail shows. Others leap.
+        if not method.uses_hessian and (found := look.along_valley()):
+            return found if isinstance(found, Point) else Termination.STALLED
         is_met = point.error <= self._goal.tol
         ending = Termination.CONVERGED if is_met else Termination.ROUNDING_LIMITED
         return look.below_saddle() or ending

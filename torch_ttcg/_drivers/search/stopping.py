@@ -23,6 +23,7 @@ from torch_ttcg._drivers.search.points import (
 )
 from torch_ttcg._drivers.search.scaling import FEW, column_lengths, diagonal_roots, usable
 from torch_ttcg._drivers.search.trail import Trail
+from torch_ttcg._drivers.search.valleys import Valley
 from torch_ttcg._drivers.search.wolfe import strong_wolfe
 from torch_ttcg._status import Status
 
@@ -123,6 +124,12 @@ class Inspection:
     def across_flat(self) -> list[Point]:
         sizes = usable(self._trail.extent) * self.flat
         return across_flat(self._evaluate, self.point, sizes) if self.flat.any() else []
+
+    def along_valley(self) -> Point | bool:
+        """A lower point, or else whether x lies in a valley that falls without end."""
+        travel = (self.point.x - self._trail.first_x).masked_fill(self.flat, 0)
+        valley = Valley(self.point, self._evaluate, self._hessian, self.scale, self._maxiter)
+        return valley.follow(travel) if travel.any() else False
 
     @functools.cached_property
     def scale(self) -> Tensor:
