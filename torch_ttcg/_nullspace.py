@@ -36,6 +36,8 @@ def prepare(
         )
     if given.dtype.is_complex and not b.is_complex():
         raise TypeError(f"nullspace must be real for a system in {b.dtype}; got {given.dtype}")
+    if isinstance(given, Tensor) and given.layout != torch.strided:
+        given = given.to_dense()
     basis = given.unsqueeze(-1) if given.ndim == 1 else given
     if isinstance(basis, Taylor):
         if order is None or basis.order < order:

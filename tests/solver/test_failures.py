@@ -116,11 +116,8 @@ def test_an_unreachable_tolerance_has_its_own_status(kind, method):
 def test_ill_conditioning_is_never_silent(kind, method):
     condition = torch.logspace(3, 10, 60).tolist()
     A, b = torch.stack([spd(8, torch.float32, condition=c) for c in condition]), torch.randn(60, 8)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ttcg.AccuracyWarning)
-        x, info = ttcg.solve_ex(kind(A), b, method=method, preconditioner=None)
-    has_warned = any("double precision" in str(warning.message) for warning in caught)
-    assert has_warned == (info.status == Status.LOW_ACCURACY).any()
+    with pytest.warns(ttcg.AccuracyWarning, match="double precision"):
+        x, info = ttcg.solve_ex(kind(A), b, method=method)
     expected = torch.linalg.solve(A.double(), b.double())
     error = (x - expected).norm(dim=1) / expected.norm(dim=1)
     assert (error[info.converged] < 0.1).all()
@@ -128,7 +125,7 @@ def test_ill_conditioning_is_never_silent(kind, method):
     assert info.converged[:20].all() and (info.status == Status.ILL_CONDITIONED).any()
     with pytest.raises(ttcg.ConvergenceError, match="ill-conditioned"):
         failed = info.status == Status.ILL_CONDITIONED
-        ttcg.solve(kind(A[failed]), b[failed], method=method, preconditioner=None)
+        ttcg.solve(kind(A[failed]), b[failed], method=method)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -179,3 +179,13 @@ def test_a_basis_that_leaves_some_out_is_named():
     A = torch.block_diag(*[graph(torch.rand(5, 5, dtype=torch.float64))] * 2)
     with pytest.raises(ttcg.ConvergenceError, match="spans the whole null space"):
         ttcg.solve(A, torch.randn(10, dtype=torch.float64), nullspace="constant")
+
+
+@each_own_kind
+@pytest.mark.parametrize("preconditioner", ["auto", None])
+def test_an_isolated_node(kind, preconditioner):
+    A = torch.block_diag(graph(torch.rand(4, 4)), torch.zeros(1, 1)).double()
+    A -= torch.diag(A.sum(1))
+    components, b = torch.block_diag(torch.ones(4, 1), torch.ones(1, 1)), torch.randn(5).double()
+    x = ttcg.solve(kind(A), b, nullspace=components.to_sparse(), preconditioner=preconditioner)
+    assert relative_error(x, pinv(A) @ b) < 1e-9

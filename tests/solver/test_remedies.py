@@ -1,5 +1,7 @@
 """Each failure names its cause, and the remedy in its message leads to the right answer."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,10 +9,11 @@ import scipy.sparse.linalg
 import skfem
 import torch
 from skfem.models import laplace
+from skfem.models.elasticity import linear_elasticity
 
 import torch_ttcg as ttcg
 from tests.precondition.meshes import box
-from tests.systems import each_own_kind, laplacian, relative_error, spd
+from tests.systems import KINDS, each_own_kind, laplacian, relative_error, spd
 
 each_choice = pytest.mark.parametrize("preconditioner", ["auto", "jacobi", "cholesky", "amg"])
 
@@ -119,3 +122,41 @@ def test_a_grad_scaler_skips_a_step_that_overflows():
     scaler.step(optimizer)
     scaler.update()
     assert torch.equal(layer.weight, before) and scaler.get_scale() == 2.0**19
+
+
+@pytest.mark.parametrize("kind", ["dense", "csr", "matrix_free"])
+@pytest.mark.parametrize("preconditioner", ["auto", "jacobi"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("size", "penalty"), [(8.85e-12, 1e10), (8.85e-12, 1e20), (1, 1e30)])
+def test_a_penalty_whose_square_is_out_of_range(kind, preconditioner, dtype, size, penalty):
+    A, b = size * torch.from_numpy(chain(50).toarray()), torch.zeros(50, dtype=torch.float64)
+    A[0, 0] = A[-1, -1] = b[-1] = penalty
+    given = KINDS[kind](A.to(dtype))
+    if kind == "matrix_free":
+        given.diagonal = A.diagonal().to(dtype)
+    x = ttcg.solve(given, b.to(dtype), preconditioner=preconditioner)
+    assert relative_error(x, torch.linspace(0, 1, 50)) < (1e-3 if dtype == torch.float32 else 1e-6)
+
+
+@each_choice
+@pytest.mark.parametrize("translations", [False, True])
+@pytest.mark.parametrize("cells", [(20, 4), (40, 6)])
+def test_a_floating_body_is_never_silent(preconditioner, translations, cells):
+    mesh = box(skfem.MeshQuad, (4, cells[0]), (1, cells[1]))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
+    A = ttcg.CSR.from_scipy(linear_elasticity(1.15e11, 7.7e10).assemble(basis))
+    given = torch.eye(2).repeat(mesh.nvertices, 1) if translations else None
+    for b in torch.randn(3, A.shape[0], dtype=torch.float64):
+        with (
+            warnings.catch_warnings(),
+            pytest.raises((ttcg.ConvergenceError, ttcg.AccuracyWarning)),
+        ):
+            warnings.simplefilter("error", ttcg.AccuracyWarning)
+            ttcg.solve(A, b, preconditioner=preconditioner, nullspace=given)
+
+
+@pytest.mark.parametrize("search", [ttcg.root, ttcg.least_squares])
+def test_an_overflow_passes_through_a_search(search):
+    p = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    x = search(lambda x, p: x - p, torch.zeros_like(p), (p,)).x
+    assert torch.autograd.grad(x.sum() * torch.inf, p)[0].isnan().all()

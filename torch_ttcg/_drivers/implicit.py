@@ -68,7 +68,9 @@ class Equation:
 
     def _solve(self, matvec: Map, b: Tensor, point: Sequence[Tensor]) -> Tensor:
         try:
-            return solve(MatrixFree(matvec, (len(b), len(b)), point), b, **self._options)
+            # An overflow passes through, as in a solve's own derivatives.
+            A, is_finite = MatrixFree(matvec, (len(b), len(b)), point), b.isfinite().all()
+            return solve(A, b.where(is_finite, 0), **self._options).where(is_finite, torch.nan)
         except ConvergenceError as error:
             matrix = "the Hessian" if self._symmetric else "J J^T, for the Jacobian J"
             raise ConvergenceError(

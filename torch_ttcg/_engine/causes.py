@@ -132,6 +132,8 @@ class _Case:
         found += f", and {len(rows) - 1} more are not positive." if len(rows) > 1 else "."
         if entry < 0:
             return f"{found} Check the sign of A."
+        if self.context.nullspace is not None:
+            return f"{found} If that node is isolated, add its unit vector to nullspace."
         return (
             f"{found} If no element uses that unknown, remove it or give it a diagonal entry of 1."
         )

@@ -52,6 +52,22 @@ TTCG_HD bool accept(System& s, const Problem& problem) {
   return true;
 }
 
+// Refinement can solve a matrix that only the rounding of its entries keeps from being singular.
+// That x means nothing, however exact it is.
+template <class Real>
+TTCG_HD void doubt_if_nearly_singular(System& s, const Problem& problem) {
+  constexpr double kPoor = Limits<Real>::poor_error;
+  if (s.halted || !is_finite(problem.xtol) || s.true_residual <= s.absolute_tolerance) return;
+  const bool is_jacobi = problem.preconditioning == Preconditioning::jacobi ||
+                         problem.preconditioning == Preconditioning::diagonal;
+  const double inverse = greater(s.amplification, is_jacobi ? s.spectrum.inverse_of_smallest : 0);
+  const bool is_gross = s.true_residual > greater(s.tolerance, 10 * kPoor * s.rhs_norm) &&
+                        s.weighted > 10 * kPoor * s.weighted_rhs;
+  if (!is_gross && inverse < Limits<Real>::nearly_singular) return;
+  s.error = greater(s.error, lesser(greater(Limits<Real>::epsilon * inverse, 0.1), 1.0));
+  if (s.error > problem.xtol) s.report(Status::low_accuracy);
+}
+
 // Where rounding puts a tolerance out of reach, a small residual proves nothing: only corrections
 // that settle do. Returns whether the order has ended, either way.
 template <class Real>

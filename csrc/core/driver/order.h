@@ -25,20 +25,28 @@ struct FormRhs : Phase<> {
   }
 };
 
-// Chooses the order's scale from the 1-norm, which cannot underflow.
-struct OpenOrder : Phase<1> {
+// Chooses the order's scale from the 1-norms of c and W c, which cannot underflow.
+struct OpenOrder : Phase<2> {
   int order;
   bool has_products;
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
-    span.each([&](auto at, auto* sums) { sums[0] += magnitude(at[w.c]); });
+    span.each([&](auto at, auto* sums) {
+      sums[0] += magnitude(at[w.c]);
+      sums[1] += magnitude(at[w.inverse_sizes] * at[w.c]);
+    });
   }
 
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     s.order = order;
     s.exponent = sums[0] > 0 ? exponent_of<Real>(s.unit) - exponent_of<Real>(sums[0]) : 0;
+    if (sums[1] > 0 && is_finite(sums[1])) {
+      // A penalty makes c far larger than x, and the rows without one must not underflow.
+      const int gap = exponent_of<double>(sums[0] / sums[1] * s.inverse_unit * s.inverse_unit);
+      s.exponent += gap > 0 ? lesser(gap, Limits<Real>::max_exponent * 2 / 5) : gap / 2;
+    }
     const int half = s.exponent / 2;  // the whole may be out of Real's range
     s.up_a = power_of_two(half);
     s.up_b = power_of_two(s.exponent - half);
@@ -137,8 +145,7 @@ struct CheckResidual : Phase<4> {
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     const Problem& problem = w.problem;
     ++s.products;
-    s.residual = sqrt(sums[0]);
-    s.weighted = sqrt(sums[1]);
+    set_residual(s, sums[0], sums[1]);
     s.size = sqrt(sums[2]);
     const bool stopped = s.halted && !s.failed;
     s.discarding = of != iterate && !stopped && !(s.residual <= s.guess_allowance * s.rhs_norm);
@@ -254,6 +261,7 @@ struct CloseOrder : Phase<1> {
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     if (!is_finite(sums[0])) s.fail(Status::non_finite);
+    doubt_if_nearly_singular<Real>(s, w.problem);
     s.halted |= w.problem.is_provisional && s.failed;
     w.record(s, s.order) = OrderRecord{s.order_iterations, s.settled_residual, s.settled_error};
     if (s.order == 0) {

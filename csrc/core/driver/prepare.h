@@ -31,6 +31,7 @@ TTCG_HD inline void set_size(System& s, int exponent) {
 // Looks at the diagonal in `inverse_sizes`: A0's own, or one given as the preconditioner.
 struct CheckDiagonal : Phase<4> {
   bool own;
+  bool stands_in;  // for A0's own, which is not known
 
   template <class Real, class Span>
   TTCG_HD void sweep(const Work<Real>& w, Span span) const {
@@ -41,6 +42,7 @@ struct CheckDiagonal : Phase<4> {
         weight = weight == 0 ? 1 : magnitude(weight);
       }
       const double entry = weight;
+      if (entry == 0 && w.problem.nullity) return;  // an isolated node, which the basis may hold
       sums[0] += entry;
       sums[1] += 1 / entry;
       sums[2] += entry <= 0;
@@ -59,6 +61,10 @@ struct CheckDiagonal : Phase<4> {
       set_size(s, exponent);
       s.mean_weight = sums[1] / double(w.length) * s.unit * s.unit;
     } else {
+      if (stands_in) {  // A0's size so far is a mean, which its largest rows decide
+        const double mean = sums[0] / double(w.problem.global_n * w.problem.parts());
+        set_size(s, exponent + exponent_of<double>(s.unit * s.unit / mean));
+      }
       s.preconditioner_scale = power_of_two(exponent) * s.inverse_unit * s.inverse_unit;
     }
   }
@@ -188,7 +194,7 @@ TTCG_HD void prepare(Team& team) {
 
   const bool has_diagonal = team.diagonal(w.inverse_sizes);
   if (has_diagonal) {
-    team.run(CheckDiagonal{{}, true});
+    team.run(CheckDiagonal{{}, true, false});
   } else {
     team.run(DrawResidual{{}, 0});
     team.multiply_symmetric(w.r, w.q);  // only its size matters
@@ -197,7 +203,7 @@ TTCG_HD void prepare(Team& team) {
   }
   if (kind == Preconditioning::diagonal) {
     team.run(LoadDiagonal{});
-    team.run(CheckDiagonal{{}, false});
+    team.run(CheckDiagonal{{}, false, !has_diagonal});
   }
   team.run(MakeWeights{{}, has_diagonal || kind == Preconditioning::diagonal});
   load_nullspace(team);

@@ -58,17 +58,21 @@ struct EndSurvey : Phase<1> {
   template <class Real>
   TTCG_HD void finish(const Work<Real>& w, System& s, const double* sums) const {
     const Problem& problem = w.problem;
-    double found = sqrt(sums[0] / s.size);
+    const double growth = sqrt(sums[0] / s.size), root = sqrt(double(w.length));
+    double found = growth;
     if (problem.exact_preconditioner) {
       // Once in so many, the noise has so many times less of an eigenvector than it should.
       constexpr double kBadLuck = 1e4;
       found *= kFactorMargin;
-      if (closer) found = greater(found / sqrt(double(w.length)), s.amplification);
+      if (closer) found = greater(found / root, s.amplification);
+      if (closer && growth > Limits<Real>::nearly_singular) found = growth;
       s.needs_survey = !closer && kBadLuck * Limits<Real>::epsilon * found > 1e-3;
     } else {
       // Under a factor that needed a shift, a breakdown is from an eigenvalue smaller than that.
       const bool is_singular = !(s.spectrum.condition() < Limits<Real>::singular_condition) ||
                                (s.broke_down && w.general_preconditioner());
+      if (w.general_preconditioner() && growth * root > Limits<Real>::nearly_singular)
+        found *= root;
       found = is_singular ? INFINITY : greater(found, s.spectrum.inverse_of_smallest);
       if (s.exhausted && problem.is_provisional) s.report(Status::maxiter);
     }

@@ -156,11 +156,17 @@ TTCG_HD inline void set_amplification(System& s, double amplification) {
   s.amplification = s.singular ? 1 : greater(amplification, 1.0);
 }
 
+// From the squares of |r| and |W r|. The first underflows where only rows of small entries are
+// left, and must not then pass for an exact zero.
+TTCG_HD inline void set_residual(System& s, double square, double weighted_square) {
+  s.residual = square == 0 && weighted_square > 0 ? DBL_MIN : sqrt(square);
+  s.weighted = sqrt(weighted_square);
+}
+
 // Takes the squares of |r|, |W r| and |d|, and ends the run if they are small enough.
 template <class Real>
 TTCG_HD void set_norms(System& s, const double* squares, const Problem& problem) {
-  s.residual = sqrt(squares[0]);
-  s.weighted = sqrt(squares[1]);
+  set_residual(s, squares[0], squares[1]);
   s.update = sqrt(squares[2]);
   if (!is_finite(s.residual)) return s.break_down(Status::non_finite);
   if (s.run == Run::survey) {

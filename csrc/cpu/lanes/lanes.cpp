@@ -64,7 +64,8 @@ class Group {
 
   void solve(Index column) {
     system_ = first_ * problem_.columns + column;
-    failed_ = limited_ = iterations_ = products_ = Mask{};
+    limited_ = iterations_ = products_ = Mask{};
+    failed_ = amplification_ > Real(Limits<Real>::nearly_singular);
     lower_error_ = Reals{};
     for (int order = 0; order <= problem_.order; ++order) solve_order(order);
     for (int lane = 0; lane < count_; ++lane) {
@@ -213,7 +214,7 @@ class Group {
     Mask good = found.residual <= order.tolerance;
     if (is_finite(problem_.xtol)) {
       good &= (found.weighted <= Real(4 * Limits<Real>::epsilon) * found.size) |
-              (found.residual <= order.absolute_tolerance);
+              (found.residual < order.absolute_tolerance);
     }
     products_ += 1;
     Reals* x = solution(order.number);
@@ -257,6 +258,7 @@ class Group {
         System& s = systems[lane];
         s.residual = order.found.residual[lane] = found.residual[lane];
         s.weighted = found.weighted[lane];
+        if (s.residual == 0 && s.weighted > 0) s.residual = DBL_MIN;  // see `set_residual`
         s.size = found.size[lane];
         judge<Real>(s, problem_);
         order.error[lane] = Real(s.error);
