@@ -90,7 +90,7 @@ def solve(
         observer and functools.partial(_observe, observer, folding),
         trace_length,
         xtol=xtol,
-        may_give_up=options.maxiter is None,
+        may_give_up=options.maxiter is None and options.on_maxiter == "raise",
     )
     if call.nullspace is not None:
         systems.nullspace = nullspace.orthonormal_rows(call.nullspace, b, communicator)

@@ -134,7 +134,10 @@ TTCG_HD bool order_has_ended(System& s, const Problem& problem) {
   if (s.has_retreated) s.has_passed = s.has_retreated = false;  // it did not pass after all
   s.has_passed |= meets && (s.run != Run::none || s.was_misled);
   if (s.corrected && !s.exhausted && judge_correction<Real>(s, problem)) return true;
-  if (is_spent) s.report(Status::maxiter);
+  const bool is_hopeless = problem.may_give_up &&
+                           problem.preconditioning != Preconditioning::none &&
+                           s.spectrum.condition() > Limits<Real>::nearly_singular;
+  if (is_spent) s.report(is_hopeless ? Status::ill_conditioned : Status::maxiter);
   return is_spent;
 }
 
