@@ -125,7 +125,8 @@ def test_ill_conditioning_is_never_silent(kind, method):
     assert info.converged[:20].all() and (info.status == Status.ILL_CONDITIONED).any()
     with pytest.raises(ttcg.ConvergenceError, match="ill-conditioned"):
         failed = info.status == Status.ILL_CONDITIONED
-        ttcg.solve(kind(A[failed]), b[failed], method=method)
+        named = info.preconditioner and "jacobi"  # "auto" would go on to a factor
+        ttcg.solve(kind(A[failed]), b[failed], method=method, preconditioner=named)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

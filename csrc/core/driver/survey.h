@@ -90,8 +90,8 @@ struct EndSurvey : Phase<1> {
  private:
   template <class Real>
   static TTCG_HD void revise_errors(const Work<Real>& w, System& s, double factor) {
-    if (!(factor > 2)) return;
-    for (int k = 0; k <= w.problem.order; ++k) {
+    s.was_misled = s.amplification > Limits<Real>::nearly_singular && !s.failed;
+    for (int k = 0; k <= w.problem.order && factor > 2; ++k) {
       Real& error = w.problem.template errors<Real>(k)[s.id];
       if (error > 0) error = Real(lesser(error * factor, 1e30));
       s.was_misled |= error > w.problem.xtol && !s.failed;
