@@ -117,8 +117,22 @@ def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return high, values - high
 
 
+def _residual(A: np.ndarray, x: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """b - A x in twice the precision: the rounding of each product and sum is added at the end."""
+    terms, (a_high, a_low), (x_high, x_low) = A * x, _halves(A), _halves(x)
+    lost = ((a_high * x_high - terms) + a_high * x_low + a_low * x_high + a_low * x_low).sum(1)
+    padding = np.zeros((2 ** len(b).bit_length() - len(b) - 1, len(b)))
+    terms = np.concatenate([terms.T, -b[None], padding])
+    while len(terms) > 1:
+        first, second = terms[: len(terms) // 2], terms[len(terms) // 2 :]
+        terms = first + second
+        part = terms - first
+        lost += ((first - (terms - part)) + (second - part)).sum(0)
+    return -(terms[0] + lost)
+
+
 def exact_solution(A: np.ndarray, b: np.ndarray) -> np.ndarray | None:
-    """To double precision, by refinement with exact residuals. None if that does not converge."""
+    """To double precision, by refinement with precise residuals. None if that does not converge."""
     if A.dtype.kind == "c":
         real = np.block([[A.real, -A.imag], [A.imag, A.real]])
         x = exact_solution(real, np.concatenate([b.real, b.imag]))
@@ -128,8 +142,7 @@ def exact_solution(A: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         factor = scipy.linalg.lu_factor(scales[:, None] * A * scales, check_finite=False)
-    rows, columns = A.nonzero()
-    ends, halves, residual = np.searchsorted(rows, range(len(b) + 1)), _halves(A[rows, columns]), b
+    residual = b
     for _ in range(30):
         step = scales * scipy.linalg.lu_solve(factor, scales * residual, check_finite=False)
         if not np.isfinite(step).all():
@@ -137,9 +150,5 @@ def exact_solution(A: np.ndarray, b: np.ndarray) -> np.ndarray | None:
         x = x + step
         if np.linalg.norm(step) <= 3e-16 * np.linalg.norm(x):
             return x
-        products = np.stack([-a * part for a in halves for part in _halves(x[columns])], 1)
-        terms = products.ravel().tolist()
-        residual = np.array(
-            [math.fsum([b[i], *terms[4 * ends[i] : 4 * ends[i + 1]]]) for i in range(len(b))]
-        )
+        residual = _residual(A, x, b)
     return None

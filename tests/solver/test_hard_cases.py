@@ -1,10 +1,22 @@
 """x and its gradients against exact answers. For a long run: python -m bench.accuracy 100000"""
 
+import mpmath
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bench import accuracy
+from bench import accuracy, hard
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_exact_answers_are_exact(seed):
+    case = accuracy.draw(seed, n=6)
+    with mpmath.workdps(100):
+        found = mpmath.lu_solve(mpmath.matrix(case.A.tolist()), mpmath.matrix(case.b.tolist()))
+    expected = np.array(list(map(complex, found)))
+    error = np.linalg.norm(hard.exact_solution(case.A, case.b) - expected)
+    assert error < 1e-15 * np.linalg.norm(expected)
 
 
 @settings(max_examples=600)
