@@ -45,7 +45,7 @@ def checked_log(v):
 RAISING = {
     "cholesky": lambda v: 100 * v - torch.linalg.cholesky(v * S).diagonal().log().sum(),
     "math": lambda v: 100 * v - checked_log(v),
-    "distribution": lambda v: 100 * v + Normal(0 * v, v).log_prob(0 * v),
+    "distribution": lambda v: 100 * v + Normal(0 * v, v, validate_args=True).log_prob(0 * v),
     "loss": lambda v: F.binary_cross_entropy(0.9 * v, tensor(0.009)),
 }
 

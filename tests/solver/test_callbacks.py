@@ -7,6 +7,8 @@ import torch_ttcg as ttcg
 from tests.systems import assert_meets_contract, each_method, each_own_kind, rhs_of_order, spd
 from torch_ttcg import Action, Status, callbacks
 
+pytestmark = pytest.mark.filterwarnings("error::torch_ttcg.AccuracyWarning")
+
 
 @pytest.fixture
 def system():

@@ -28,12 +28,12 @@ def test_default_options_are_never_silently_wrong(seed):
 
 @pytest.mark.parametrize("mode", accuracy.MODES)
 def test_few_hard_cases_are_wrong_or_loud(mode):
-    cases = list(filter(None, (accuracy.judge(accuracy.draw(seed), mode) for seed in range(200))))
+    cases = list(filter(None, (accuracy.judge(accuracy.draw(seed), mode) for seed in range(800))))
 
     def share(is_counted):
         return sum(any(map(is_counted, verdicts)) for verdicts in cases) / len(cases)
 
-    assert len(cases) > 190
+    assert len(cases) > 780
     assert share(lambda verdict: verdict.is_silently_wrong) <= 0.02
     assert share(lambda verdict: verdict.is_underestimated) <= (0.01 if mode == "default" else 0.05)
     assert share(lambda verdict: verdict.ending != "silent") <= 0.25

@@ -1,5 +1,6 @@
 """Every layout, product kernel, thread split and instruction set gives the same answers."""
 
+import math
 import os
 import subprocess
 import sys
@@ -28,7 +29,7 @@ def check(A, given, columns, method, thread_count):
     """Order 2, and the adjoint too, which multiplies by the transposes."""
     b = torch.randn(*A[0].shape[:-1], columns, dtype=A[0].dtype, requires_grad=True)
     cotangent = torch.randn(3, *b.shape, dtype=b.dtype)
-    options = {"method": method, "preconditioner": "jacobi"}
+    options = {"method": method, "preconditioner": "jacobi", "xtol": math.inf}  # no survey
     with threads(thread_count):
         X, info = ttcg.taylor_solve_ex(given, b, 2, **options)
         assert torch.equal(X.coeffs, ttcg.taylor_solve(given, b, 2, **options).coeffs)

@@ -21,6 +21,8 @@ from tests.systems import (
     widened,
 )
 
+pytestmark = pytest.mark.filterwarnings("error::torch_ttcg.AccuracyWarning")
+
 
 def singular(n, nullity, dtype=torch.float64, batch=()):
     """A matrix, and a basis of its null space that is far from orthonormal."""

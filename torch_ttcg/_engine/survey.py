@@ -32,7 +32,8 @@ def arrange(attempt: Attempt, prepared: Any, set_up: SetUp, options: Options) ->
     systems.amplifications = set_up.amplifications.get(name)
     if systems.amplifications is not None:
         return systems
-    systems.survey_depth = costs.survey_depth(systems)
+    # A shifted factor makes small eigenvalues large, and a deep run would only find its rounding.
+    systems.survey_depth = Costs.survey_depth if name == "cholesky" else costs.survey_depth(systems)
     is_apart = b.numel() >= _LEAST_APART and b.shape[-2] > 1 and method != "recycle"
     if is_apart or set_up.is_shared:
         count = math.prod(b.shape[1:-2])

@@ -57,7 +57,8 @@ TTCG_HD bool accept(System& s, const Problem& problem) {
 template <class Real>
 TTCG_HD void doubt_if_nearly_singular(System& s, const Problem& problem) {
   constexpr double kPoor = Limits<Real>::poor_error;
-  if (s.halted || !is_finite(problem.xtol) || s.true_residual <= s.absolute_tolerance) return;
+  if (s.halted || s.postponed) return;
+  if (!is_finite(problem.xtol) || s.true_residual <= s.absolute_tolerance) return;
   const bool is_jacobi = problem.preconditioning == Preconditioning::jacobi ||
                          problem.preconditioning == Preconditioning::diagonal;
   const double inverse = greater(s.amplification, is_jacobi ? s.spectrum.inverse_of_smallest : 0);
